@@ -1,0 +1,25 @@
+"""Options and output that the commands share."""
+
+import json
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+
+# Names and paths come from users, so nothing printed is read as markup.
+stdout = Console(markup=False, highlight=False, emoji=False)
+stderr = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+ScenarioArgument = Annotated[
+    str,
+    typer.Argument(help="A TOML file, or demo, paper-small, paper-large or paper-ec2."),
+]
+
+
+def print_json(fields: dict[str, Any]) -> None:
+    print(json.dumps({"format": 1, **fields}, allow_nan=False))
+
+
+def warn(message: str) -> None:
+    stderr.print(f"Warning: {message}", soft_wrap=True)

@@ -1,0 +1,43 @@
+"""The `rayshard` command. Each subcommand imports what it needs only when it runs."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from rayshard import __version__
+from rayshard.cli.common import stderr
+from rayshard.errors import InputError, RunError
+
+app = typer.Typer(
+    help="Coded matrix-vector products on Ray that do not wait for slow machines.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"rayshard {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # A plain kill must unwind like Ctrl-C, so that the cluster is stopped.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app()
+    except (InputError, RunError) as error:
+        stderr.print(f"Error: {error}", soft_wrap=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,1 @@
+"""The block MDS code: encode, decode, verify."""

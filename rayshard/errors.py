@@ -1,0 +1,23 @@
+"""The errors that rayshard raises on purpose. Each message names the cause and the fix."""
+
+from collections.abc import Sequence
+
+
+class RayshardError(Exception):
+    """Base of every error below."""
+
+
+class InputError(RayshardError, ValueError):
+    """A file, argument or scenario cannot be used. The command line exits with status 2."""
+
+
+class RunError(RayshardError, RuntimeError):
+    """The cluster could not do the work. The command line exits with status 1."""
+
+
+class DeadlineError(RunError, TimeoutError):
+    """A product missed its deadline. `silent` names the nodes that had not answered."""
+
+    def __init__(self, message: str, silent: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.silent = tuple(silent)

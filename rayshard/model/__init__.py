@@ -1,0 +1,1 @@
+"""Scenarios, delay laws, plans, and the delay that a plan gives."""

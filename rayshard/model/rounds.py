@@ -1,0 +1,92 @@
+"""What happened in a live round. Times are seconds; the master's count from its first dispatch."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+# finished: every chunk came in. cancelled: still at work when the master decoded.
+# silent: dead, frozen or cut off. corrupt: a result failed its checksum.
+NodeStatus = Literal["finished", "cancelled", "silent", "corrupt"]
+
+
+@dataclass(frozen=True)
+class ChunkRecord:
+    """One result. `arrived_s` is on the master's clock.
+
+    `link_s` and `ready_s` are on the node's clock, from when it got the task: the moments at
+    which the chunk's rows were in and its result left. `compute_s` is the time it spent on the
+    product. Injected waits count in all three.
+    """
+
+    rows: int
+    arrived_s: float
+    link_s: float
+    compute_s: float
+    ready_s: float
+    used: bool
+
+
+@dataclass(frozen=True)
+class NodeRecord:
+    """One node's task. `chunks` lists only results that arrived before decoding.
+
+    `dispatched_s` is None if the node was too far behind to be sent the task. The draws are per
+    row at full shares, and None without injection. `copy_of` names the node whose late shard this
+    task repeats; the node then has a second record in the round.
+    """
+
+    node: str
+    rows: int
+    planned_chunks: int
+    status: NodeStatus
+    used_rows: int
+    dispatched_s: float | None
+    chunks: tuple[ChunkRecord, ...]
+    link_draw_s: float | None = None
+    compute_draw_s: float | None = None
+    copy_of: str | None = None
+
+    @property
+    def used(self) -> bool:
+        return self.used_rows > 0
+
+
+@dataclass(frozen=True)
+class MasterRecord:
+    """One product. `decode_s`, the checksum included, is the last part of `delay_s`.
+
+    `parity_rows` were decoded from parity. `recomputed_rows` are those that the master computed
+    itself, outside the plan, after faults or an ill-conditioned set of blocks.
+    """
+
+    name: str
+    delay_s: float
+    decode_s: float
+    parity_rows: int
+    recomputed_rows: int
+    nodes: tuple[NodeRecord, ...]
+    modelled_s: float | None = None
+    error: float | None = None
+
+    @property
+    def answered(self) -> dict[str, float]:
+        """When each node's last result arrived, for the nodes that sent any."""
+        return {node.node: node.chunks[-1].arrived_s for node in self.nodes if node.chunks}
+
+
+@dataclass(frozen=True)
+class RoundRecord:
+    """One round of one policy. A failed round has a `failure`, and only the masters that ended."""
+
+    round: int
+    policy: str
+    masters: tuple[MasterRecord, ...]
+    failure: str | None = None
+
+    @property
+    def delay_s(self) -> float | None:
+        return None if self.failure else max(master.delay_s for master in self.masters)
+
+    @property
+    def modelled_s(self) -> float | None:
+        delays = [master.modelled_s for master in self.masters if master.modelled_s is not None]
+        return max(delays) if delays and not self.failure else None

@@ -1,0 +1,71 @@
+"""The completion delay that given draws imply, with no overhead."""
+
+import numpy as np
+
+from rayshard.model.delays import chunk_ready_times
+from rayshard.model.plan import Plan
+
+
+def completion_delays(
+    plan: Plan, master_index: int, link: np.ndarray, compute: np.ndarray
+) -> np.ndarray:
+    """One master's completion delays, shape (trials,).
+
+    `link` and `compute` are per-row times at full shares, shape (trials, nodes), in the order of
+    the master's `nodes`.
+    """
+    master = plan.masters[master_index]
+    link = link / [node.bandwidth_share for node in master.nodes]
+    compute = compute / [node.compute_share for node in master.nodes]
+    latency = np.array([plan.scenario.law(master_index, n.node).latency for n in master.nodes])
+
+    ready: dict[tuple[int, ...], np.ndarray] = {}
+    for i, node in enumerate(master.nodes):
+        chunk_rows = node.chunk_blocks * master.block_rows
+        times = chunk_ready_times(link[:, i], compute[:, i], chunk_rows, node.chunks, plan.mode)
+        times += latency[i]
+        twin = ready.get(node.blocks)
+        ready[node.blocks] = times if twin is None else np.minimum(times, twin)
+    times = np.concatenate(list(ready.values()), axis=1)
+
+    if master.speculate_after_s is not None:
+        rows = np.array([master.node_rows(node) for node in master.nodes])
+        times = _with_copies(times, link + compute, latency, rows, master.speculate_after_s)
+
+    sizes = np.concatenate(
+        [[len(blocks) // t.shape[1]] * t.shape[1] for blocks, t in ready.items()]
+    )
+    return _time_to_collect(times, sizes, master.plain_blocks)
+
+
+def _time_to_collect(times: np.ndarray, sizes: np.ndarray, needed: int) -> np.ndarray:
+    if sizes.sum() - sizes.min() < needed:
+        return times.max(axis=1)
+    if sizes.min() == sizes.max():
+        rank = -(-needed // int(sizes[0])) - 1
+        return np.partition(times, rank, axis=1)[:, rank]
+    order = np.argsort(times, axis=1)
+    last = (np.cumsum(sizes[order], axis=1) < needed).sum(axis=1)
+    trials = np.arange(len(times))
+    return times[trials, order[trials, last]]
+
+
+def _with_copies(
+    finish: np.ndarray, per_row: np.ndarray, latency: np.ndarray, rows: np.ndarray, after: float
+) -> np.ndarray:
+    """Each shard's arrival under the rule of `MasterPlan.speculate_after_s`."""
+    trials = np.arange(len(finish))
+    arrival = finish.copy()
+    copied = np.zeros(finish.shape, dtype=bool)
+    for idle in np.argsort(finish, axis=1).T[:-1]:
+        start = np.maximum(finish[trials, idle], after)
+        late = (finish > start[:, np.newaxis]) & ~copied
+        shard = late.argmax(axis=1)
+        sent = late[trials, shard]
+        if not sent.any():
+            break
+        done = start + latency[idle] + rows[shard] * per_row[trials, idle]
+        hit = trials[sent], shard[sent]
+        arrival[hit] = np.minimum(arrival[hit], done[sent])
+        copied[hit] = True
+    return arrival

@@ -1,0 +1,1 @@
+"""Policies: functions from a scenario to a plan."""

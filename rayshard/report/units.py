@@ -1,0 +1,17 @@
+"""Times as people read them."""
+
+
+def time_unit(seconds: float) -> tuple[str, float]:
+    """The unit that suits times near `seconds`, and how many of it make a second."""
+    if seconds >= 10:
+        return "s", 1.0
+    return ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
+
+
+def three_figures(value: float) -> str:
+    return f"{value:.0f}" if abs(value) >= 100 else f"{value:#.3g}".rstrip(".")
+
+
+def format_time(seconds: float) -> str:
+    unit, per_second = time_unit(seconds)
+    return f"{three_figures(seconds * per_second)} {unit}"
