@@ -1,5 +1,7 @@
 """The completion delay that given draws imply, with no overhead."""
 
+import math
+
 import numpy as np
 
 from rayshard.model.delays import chunk_ready_times
@@ -35,14 +37,15 @@ def completion_delays(
     sizes = np.concatenate(
         [[len(blocks) // t.shape[1]] * t.shape[1] for blocks, t in ready.items()]
     )
-    return _time_to_collect(times, sizes, master.plain_blocks)
+    return time_to_collect(times, sizes, master.plain_blocks)
 
 
-def _time_to_collect(times: np.ndarray, sizes: np.ndarray, needed: int) -> np.ndarray:
+def time_to_collect(times: np.ndarray, sizes: np.ndarray, needed: float) -> np.ndarray:
+    """When `needed` is in, from results of `sizes` that arrive at `times` (trials, results)."""
     if sizes.sum() - sizes.min() < needed:
         return times.max(axis=1)
     if sizes.min() == sizes.max():
-        rank = -(-needed // int(sizes[0])) - 1
+        rank = math.ceil(needed / sizes[0]) - 1
         return np.partition(times, rank, axis=1)[:, rank]
     order = np.argsort(times, axis=1)
     last = (np.cumsum(sizes[order], axis=1) < needed).sum(axis=1)
