@@ -1,0 +1,50 @@
+"""The checks that every matrix and vector passes, from a file or from a caller."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from rayshard.errors import InputError
+
+_SCAN_ENTRIES = 2**20
+
+
+def working_dtype(dtype: DTypeLike) -> np.dtype:
+    """The BLAS type, in this machine's byte order, in which data of `dtype` is multiplied."""
+    given = np.dtype(dtype)
+    if given.kind in "biu":
+        return np.dtype(np.float64)
+    if given.kind == "f" and given.itemsize <= 8:
+        return np.dtype(np.float64 if given.itemsize == 8 else np.float32)
+    if given.kind == "c" and given.itemsize <= 16:
+        return given.newbyteorder("=")
+    raise InputError(
+        f"Entries of type {given} cannot be multiplied. "
+        "Convert them to float32, float64, complex64 or complex128."
+    )
+
+
+def check_finite(array: np.ndarray, what: str) -> None:
+    """Refuse NaN and infinity in a vector or matrix. `what` starts the message.
+
+    The scan goes in pieces, so a memory-mapped array is never held whole.
+    """
+    if array.dtype.kind not in "fc" or not array.size:
+        return
+    by_column = array.ndim == 2 and array.flags.f_contiguous and not array.flags.c_contiguous
+    lines = np.atleast_1d(array.T if by_column else array)
+    step = max(1, _SCAN_ENTRIES * len(lines) // lines.size)
+    for start in range(0, len(lines), step):
+        finite = np.isfinite(lines[start : start + step])
+        if finite.all():
+            continue
+        first, *rest = map(int, np.unravel_index(finite.argmin(), finite.shape))
+        index = [start + first, *rest]
+        kind = "NaN" if np.isnan(lines[tuple(index)]) else "infinity"
+        if by_column:
+            index.reverse()
+        words = ("row", "column") if array.ndim == 2 else ("entry",)
+        place = ", ".join(f"{word} {i + 1}" for word, i in zip(words, index, strict=False))
+        raise InputError(
+            f"{what} has {kind} at {place} (index {index}). Coding would spread it to other "
+            "rows, so replace it with a finite number."
+        )

@@ -1,0 +1,93 @@
+"""Opening users' files, and decoding those that hold text however they were saved."""
+
+import codecs
+import gzip
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rayshard.errors import InputError
+
+MAX_TEXT_BYTES = 2**30
+_GZIP_MAGIC = b"\x1f\x8b"
+# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn the system's refusal to read `path` into an InputError."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise InputError(f"There is no file {path}. Check the path.") from error
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is cut short or damaged ({error}). Copy it again.") from error
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of a file or pipe, unpacked if it is gzipped."""
+    with reading(path), path.open("rb") as file:
+        packed = file.peek(2).startswith(_GZIP_MAGIC)
+        stream = gzip.GzipFile(fileobj=file) if packed else file
+        pieces, size = [], 0
+        while size <= MAX_TEXT_BYTES and (piece := stream.read(2**24)):
+            pieces.append(piece)
+            size += len(piece)
+    if size > MAX_TEXT_BYTES:
+        raise InputError(
+            f"{path} holds over {MAX_TEXT_BYTES >> 30} GiB, the limit for text and gzipped files. "
+            "Save a matrix this large as a plain .npy file."
+        )
+    return b"".join(pieces)
+
+
+def decode(data: bytes, path: Path, *, any_code_page: bool = False) -> str:
+    """Text with plain newlines and no byte-order mark.
+
+    Digits are the same in every legacy code page, so files of numbers pass `any_code_page`. Where
+    names matter, a code page cannot be guessed and is refused.
+    """
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive, not text. Export it as CSV.")
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if not any_code_page or encoding != "utf-8":
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}, line {line}: this is not valid {encoding.upper()} text. "
+                "Save the file as UTF-8."
+            ) from error
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path} holds binary data, not text. Check that it is the right file.")
+    if "\r" in text:
+        # Python's csv module on Windows ends lines with two carriage returns.
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # UTF-16 without a mark: mostly ASCII, so every other byte is zero.
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 100:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
+def read_text(path: Path, *, any_code_page: bool = False) -> str:
+    return decode(read_bytes(path), path, any_code_page=any_code_page)
