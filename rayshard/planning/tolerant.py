@@ -71,12 +71,15 @@ def _coarsest_loads(
     # The worst failure takes the largest loads, so load above the best survivor's buys nothing.
     ceiling = np.sort(domain_speed)[survivors - 1]
     ideal = speed * np.minimum(1, ceiling / domain_speed)[domains]
+    ideal /= ideal.max()
+    # A slow worker keeps a block if it can: without one, its recovery would go unseen.
+    deserving = ideal * MOST_BLOCKS_PER_WORKER >= 1
 
     codes = []
     for most in range(1, max(MOST_BLOCKS_PER_WORKER, np.bincount(domains).max()) + 1):
-        loads = np.rint(ideal / ideal.max() * most).astype(int)
+        loads = np.rint(ideal * most).astype(int)
         needed = int(np.sort(np.bincount(domains, loads))[:survivors].sum())
-        if needed:
+        if needed and loads[deserving].all():
             codes.append(((loads / speed).max() / needed, loads, needed))
     good_enough = ROUNDING_ALLOWANCE * min(time for time, _, _ in codes)
     return next((loads, needed) for time, loads, needed in codes if time <= good_enough)
