@@ -59,16 +59,13 @@ def _with_copies(
     """Each shard's arrival under the rule of `MasterPlan.speculate_after_s`."""
     trials = np.arange(len(finish))
     arrival = finish.copy()
-    copied = np.zeros(finish.shape, dtype=bool)
-    for idle in np.argsort(finish, axis=1).T[:-1]:
+    idle_order = np.argsort(finish, axis=1, kind="stable")
+    copies = np.zeros(len(finish), dtype=int)
+    # A shard that is in when one node falls idle is in for all later ones, so one pass will do.
+    for shard, shard_rows in enumerate(rows):
+        idle = idle_order[trials, copies]
         start = np.maximum(finish[trials, idle], after)
-        late = (finish > start[:, np.newaxis]) & ~copied
-        shard = late.argmax(axis=1)
-        sent = late[trials, shard]
-        if not sent.any():
-            break
-        done = start + latency[idle] + rows[shard] * per_row[trials, idle]
-        hit = trials[sent], shard[sent]
-        arrival[hit] = np.minimum(arrival[hit], done[sent])
-        copied[hit] = True
+        done = start + latency[idle] + shard_rows * per_row[trials, idle]
+        arrival[:, shard] = np.minimum(finish[:, shard], done)
+        copies += finish[:, shard] > start
     return arrival

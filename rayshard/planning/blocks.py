@@ -51,7 +51,7 @@ def whole_blocks(
     """
     master = scenario.masters[master_index]
     block_rows = options.block_rows or _choose_block_rows(scenario, master_index, loads, options)
-    counts = _block_counts(np.array([load.rows for load in loads]), master.rows, block_rows)
+    counts = _block_counts(loads, master.rows, block_rows, options)
     rounded = [
         BlockLoad(load.node, int(count), 1, load.compute_share, load.bandwidth_share)
         for load, count in zip(loads, counts, strict=True)
@@ -100,11 +100,15 @@ def check_block_rows(master: Master, block_rows: int) -> None:
         )
 
 
-def _block_counts(load_rows: np.ndarray, rows: int, block_rows: int) -> np.ndarray:
+def _block_counts(
+    loads: Sequence[Load], rows: int, block_rows: int, options: PlanOptions
+) -> np.ndarray:
+    load_rows = np.array([load.rows for load in loads])
     plain = -(-rows // block_rows)
-    # Rounding down keeps the plan within any cap on redundancy that the loads respect.
-    total = int(load_rows.sum() / rows * plain * (1 + 1e-9))
-    return apportion(load_rows, max(total, plain))
+    total = load_rows.sum() / rows * plain
+    if options.max_redundancy:
+        total = min(total, options.max_redundancy * rows / block_rows)
+    return apportion(load_rows, max(int(total * (1 + 1e-6)), plain))
 
 
 def _choose_block_rows(
@@ -125,12 +129,12 @@ def _choose_block_rows(
         return float(time_to_collect(times, sizes[busy], needed * (1 - 1e-9)).mean())
 
     wanted = mean_delay(load_rows, rows)
-    coded = load_rows.sum() > rows * (1 + 1e-9)
+    coded = load_rows.sum() > rows * (1 + 1 / BLOCK_COUNTS[-1])
     errors: dict[int, float] = {}
     for count in BLOCK_COUNTS if coded else UNCODED_BLOCK_COUNTS:
         block_rows = -(-rows // count)
         if block_rows not in errors:
-            sizes = _block_counts(load_rows, rows, block_rows) * block_rows
+            sizes = _block_counts(loads, rows, block_rows, options) * block_rows
             errors[block_rows] = abs(mean_delay(sizes, rows) - wanted)
             if errors[block_rows] <= ROUNDING_TOLERANCE * wanted:
                 break

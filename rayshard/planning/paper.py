@@ -9,10 +9,13 @@ from rayshard.errors import InputError
 from rayshard.model.scenario import Scenario
 from rayshard.planning import theorems
 from rayshard.planning.blocks import Load, whole_blocks
+from rayshard.planning.brute_force import best_shares
+from rayshard.planning.fractional import balance_shares
 from rayshard.planning.greedy import simple_greedy, uniform_assignment
+from rayshard.planning.iterated import iterated_greedy
 from rayshard.planning.options import Allocation, PlanOptions
-from rayshard.planning.parameters import NodeLaws, Parameters, Shares
-from rayshard.planning.theorems import Solution
+from rayshard.planning.parameters import NodeLaws, Parameters, Shares, Solution
+from rayshard.planning.sca import sca_loads
 
 # The paper sets no cap, but without a shift its loads are unbounded.
 DEFAULT_MAX_REDUNDANCY = 4.0
@@ -78,6 +81,20 @@ def simple(parameters: Parameters, values: np.ndarray, options: PlanOptions) -> 
     return parameters.dedicated(simple_greedy(values))
 
 
+def iterated(parameters: Parameters, values: np.ndarray, options: PlanOptions) -> Shares:
+    return parameters.dedicated(iterated_greedy(values, options.seed))
+
+
+def fractional(parameters: Parameters, values: np.ndarray, options: PlanOptions) -> Shares:
+    start = iterated(parameters, values, options).compute
+    shares = balance_shares(values, start, options.max_masters_per_worker)
+    return Shares(shares, shares)
+
+
+def brute_force(parameters: Parameters, values: np.ndarray, options: PlanOptions) -> Shares:
+    return best_shares(parameters, options.max_masters_per_worker)
+
+
 def equal(laws: NodeLaws, cap: float, options: PlanOptions) -> Solution:
     return Solution(np.full(len(laws.rate), 1 / len(laws.rate)), np.nan)
 
@@ -87,4 +104,12 @@ def markov(laws: NodeLaws, cap: float, options: PlanOptions) -> Solution:
 
 
 def compute_only(laws: NodeLaws, cap: float, options: PlanOptions) -> Solution:
+    return theorems.exact_loads(theorems.without_links(laws), cap)
+
+
+def exact(laws: NodeLaws, cap: float, options: PlanOptions) -> Solution:
     return theorems.exact_loads(laws, cap)
+
+
+def sca(laws: NodeLaws, cap: float, options: PlanOptions) -> Solution:
+    return sca_loads(laws, cap, options.sca_decay)

@@ -11,7 +11,7 @@ from rayshard.model.delays import DelayLaw, Mode
 from rayshard.model.scenario import Scenario
 
 # A random part smaller than this fraction of a node's time changes nothing but can overflow.
-NEGLIGIBLE = 1e-12
+NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,15 @@ class Shares:
 
     compute: np.ndarray
     bandwidth: np.ndarray
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One master's loads over L, and the paper's t over L. `capped` if a cap changed them."""
+
+    loads: np.ndarray
+    time: float
+    capped: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,12 @@ class NodeLaws:
     def mean_time(self) -> np.ndarray:
         """The expected time per row: the paper's θ."""
         return self.shift + 1 / self.rate + 1 / self.link_rate
+
+    @property
+    def sorted_rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lesser and the greater of u and γ. A whole shard's delay is symmetric in them."""
+        slow = np.minimum(self.rate, self.link_rate)
+        return slow, np.minimum(np.maximum(self.rate, self.link_rate), slow / NEGLIGIBLE**2)
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,31 @@ from rayshard.model.delays import Mode
 from rayshard.model.plan import Plan
 from rayshard.model.scenario import Scenario
 from rayshard.planning import paper
+from rayshard.planning.baselines import replicated, speculative, uncoded_balanced
 from rayshard.planning.blocks import check_block_rows
+from rayshard.planning.direct import direct
 from rayshard.planning.options import Objective, PlanOptions, Policy
 from rayshard.planning.paper import PaperPolicy
+from rayshard.planning.stream import stream
+from rayshard.planning.theorems import exact_speeds
 
 POLICIES: dict[str, Policy] = {
     "uncoded": PaperPolicy(paper.uniform_workers_only, paper.equal),
     "coded-uniform": PaperPolicy(paper.uniform, paper.compute_only),
     "simple": PaperPolicy(paper.simple, paper.markov),
+    "simple+sca": PaperPolicy(paper.simple, paper.sca),
+    "simple+exact": PaperPolicy(paper.simple, paper.exact, exact_speeds),
+    "iterated": PaperPolicy(paper.iterated, paper.markov),
+    "iterated+sca": PaperPolicy(paper.iterated, paper.sca),
+    "iterated+exact": PaperPolicy(paper.iterated, paper.exact, exact_speeds),
+    "fractional": PaperPolicy(paper.fractional, paper.markov),
+    "fractional+sca": PaperPolicy(paper.fractional, paper.sca),
+    "brute-force": PaperPolicy(paper.brute_force, paper.sca),
+    "direct": direct,
+    "stream": stream,
+    "uncoded-balanced": uncoded_balanced,
+    "replicated": replicated,
+    "speculative": speculative,
 }
 DEFAULT_POLICY = "stream"
 MAX_REDUNDANCY = 100

@@ -1,20 +1,9 @@
-"""The paper's closed-form loads. Each is given as a fraction of the master's rows."""
-
-from dataclasses import dataclass
+"""The paper's closed-form loads for one master."""
 
 import numpy as np
-from scipy.optimize import brentq
 
-from rayshard.planning.parameters import NodeLaws
-
-
-@dataclass(frozen=True)
-class Solution:
-    """Loads over L, and the paper's t over L. `capped` if the cap on redundancy changed them."""
-
-    loads: np.ndarray
-    time: float
-    capped: bool = False
+from rayshard.planning.expected_rows import capped_loads, solution_at
+from rayshard.planning.parameters import NodeLaws, Solution
 
 
 def markov_speeds(laws: NodeLaws) -> np.ndarray:
@@ -27,7 +16,22 @@ def markov_loads(laws: NodeLaws, max_redundancy: float) -> Solution:
     speeds = 1 / laws.mean_time
     total = min(2.0, max_redundancy)
     time = total**2 / (total - 1) / speeds.sum() if total > 1 else np.inf
-    return Solution(total * speeds / speeds.sum(), time, total < 2)
+    return Solution(total * speeds / speeds.sum(), time, capped=total < 2)
+
+
+def exact_speeds(laws: NodeLaws) -> np.ndarray:
+    """The rows a second expected of each node at Theorem 2's load: u / (1 + uφ)."""
+    laws = dominant_delays(laws)
+    return laws.rate / (1 + lambert_root(laws.rate * laws.shift))
+
+
+def exact_loads(laws: NodeLaws, max_redundancy: float) -> Solution:
+    """Theorem 2, on each node's dominant delay. At a = 0 only the cap bounds the load."""
+    laws = dominant_delays(laws)
+    solution = solution_at(laws, lambert_root(laws.rate * laws.shift) / laws.rate)
+    if solution.loads.sum() > max_redundancy:
+        return capped_loads(laws, max_redundancy)
+    return solution
 
 
 def without_links(laws: NodeLaws) -> NodeLaws:
@@ -35,49 +39,21 @@ def without_links(laws: NodeLaws) -> NodeLaws:
 
 
 def dominant_delays(laws: NodeLaws) -> NodeLaws:
-    """Only the larger of each node's two delays. A link becomes u = γ and a = 0."""
+    """Only the longer of each node's two delays. A link stands in as u = γ and a = 0."""
     link_bound = 1 / laws.link_rate > laws.shift + 1 / laws.rate
     shift = np.where(link_bound, 0.0, laws.shift)
     rate = np.where(link_bound, laws.link_rate, laws.rate)
     return without_links(NodeLaws(shift, rate, laws.link_rate))
 
 
-def exact_speeds(laws: NodeLaws) -> np.ndarray:
-    """The rows a second expected of each node at Theorem 2's load: u / (1 + uφ)."""
-    return laws.rate / (1 + _scaled_time(laws.rate * laws.shift))
+def lambert_root(y: np.ndarray) -> np.ndarray:
+    """The positive x with x − log(1 + x) = y, kept above 1e-6. For y = ua it is the paper's uφ.
 
-
-def exact_loads(laws: NodeLaws, max_redundancy: float) -> Solution:
-    """Theorem 2, which ignores the links.
-
-    As a falls to 0 its load grows without bound. A cap on the total load adds one multiplier to
-    the optimality conditions, and that acts like the same increase of every node's ua.
+    This is −W₋₁(−exp(−y − 1)) − 1, whose argument underflows for a large y and loses every digit
+    for a small one. Newton's method has neither fault.
     """
-
-    def solution(price: float) -> Solution:
-        scaled = _scaled_time(laws.rate * laws.shift + price)
-        loads = laws.rate / scaled
-        finished = -np.expm1(-price - np.log1p(scaled))
-        expected = float(loads @ finished)
-        return Solution(loads / expected, 1 / expected, price > 0)
-
-    def excess(log_price: float) -> float:
-        return solution(np.exp(log_price)).loads.sum() - max_redundancy
-
-    if laws.shift.min() > 0 and solution(0).loads.sum() <= max_redundancy:
-        return solution(0)
-    # At a price of e^3 every node is all but sure to finish, so the redundancy is 1 + 1e-10.
-    return solution(np.exp(3.0 if excess(3.0) >= 0 else brentq(excess, -200.0, 3.0)))
-
-
-def _scaled_time(product: np.ndarray) -> np.ndarray:
-    """The paper's uφ from ua: the root of x − log(1 + x) = ua.
-
-    This is −W₋₁(−exp(−ua − 1)) − 1, whose argument underflows for a large ua and loses every
-    digit for a small one. Newton's method has neither fault.
-    """
-    series = np.sqrt(2 * product) + 2 * product / 3
-    root = np.maximum(series, 1e-4)
-    for _ in range(6):
-        root -= (root - np.log1p(root) - product) * (1 + root) / root
-    return np.where(series < 1e-4, series, root)
+    y = np.maximum(y, 1e-12)
+    root = np.sqrt(2 * y) + 2 * y / 3
+    for _ in range(3):
+        root -= (root - np.log1p(root) - y) * (1 + root) / root
+    return root

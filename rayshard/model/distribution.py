@@ -1,0 +1,174 @@
+"""The exact distribution of a plan's completion delay, by convolution over its nodes."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from rayshard.errors import InputError
+from rayshard.model.arrivals import Arrivals
+from rayshard.model.plan import Plan
+from rayshard.model.simulation import delay_batches
+from rayshard.model.stats import Stats
+from rayshard.model.timing import completion_delays
+
+SIMULATED_TRIALS = 40_000
+MAX_PROBABILITY = 0.999999
+MAX_TERMS_AT_ONCE = 1 << 20
+TAIL = 1e-10
+# The most that one step of the grid may leave open, as a fraction of the mean.
+STEP_AREA = 2e-5
+QUANTILE_WIDTH = 1e-6
+MAX_PARTS = 8
+
+
+def predict(plan: Plan) -> Stats:
+    """The mean and quantiles of a round's delay, which is that of its slowest master."""
+    return Distribution(plan).stats
+
+
+def check_probability(probability: float) -> None:
+    if not isinstance(probability, Real) or not 0 < probability <= MAX_PROBABILITY:
+        raise InputError(
+            f"A success probability must be above 0 and at most {MAX_PROBABILITY}, "
+            f"got {probability!r}. For 95%, give 0.95."
+        )
+
+
+class Distribution:
+    """The delays of a plan's rounds and of each of its masters.
+
+    Speculative copies make the nodes depend on each other, so such a plan is simulated, and
+    `exact` is False.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.exact = all(master.speculate_after_s is None for master in plan.masters)
+        self._cdfs: Sequence[Callable[[np.ndarray], np.ndarray]]
+        if self.exact:
+            self._cdfs = [_MasterCdf(plan, m) for m in range(len(plan.masters))]
+        else:
+            delays = np.concatenate(list(delay_batches(plan, SIMULATED_TRIALS, seed=0)), axis=1)
+            self._cdfs = [_sample_cdf(master_delays) for master_delays in delays]
+
+        # A grid of times, and on it one curve for each master and a last one for the round.
+        self._times = np.append(0, _typical_delay(plan) * 2.0 ** np.arange(-2, 4))
+        self._curves = self._curves_at(self._times)
+        while self._curves[-1, -1] < 1 - TAIL:
+            self._add(self._times[-1] * 2.0 ** np.arange(1, 4))
+        while self._split(self._parts_for_means()):
+            pass
+        *master_means, mean = self._means().tolist()
+        self.master_means_s = {m.name: s for m, s in zip(plan.masters, master_means, strict=True)}
+        self.stats = Stats(mean, *self._crossings([0.5, 0.95, 0.99], lambda curves: curves[-1]))
+
+    def cdf(self, seconds: ArrayLike) -> np.ndarray:
+        """The chance that every master is done by each of `seconds`."""
+        times = np.asarray(seconds, dtype=float)
+        return self._curves_at(times.ravel())[-1].reshape(times.shape)
+
+    def quantile(self, probability: float) -> float:
+        """The delay by which all masters together are done with that probability."""
+        check_probability(probability)
+        return self._crossings([probability], lambda curves: curves[-1])[0]
+
+    def master_quantile(self, probability: float) -> float:
+        """The delay by which each master alone is done with that probability (the paper's ρ)."""
+        check_probability(probability)
+        return self._crossings([probability], lambda curves: curves[:-1].min(axis=0))[0]
+
+    def _curves_at(self, times: np.ndarray) -> np.ndarray:
+        masters = np.clip([cdf(times) for cdf in self._cdfs], 0, 1)
+        return np.vstack([masters, masters.prod(axis=0)])
+
+    def _add(self, times: np.ndarray) -> None:
+        self._times, order = np.unique(np.append(self._times, times), return_index=True)
+        self._curves = np.hstack([self._curves, self._curves_at(times)])[:, order]
+
+    def _split(self, parts: np.ndarray) -> bool:
+        """Cut each step of the grid into its number of `parts`. False if that adds no time."""
+        before = len(self._times)
+        inner = [
+            np.linspace(start, end, min(count, MAX_PARTS) + 1)[1:-1]
+            for (start, end), count in zip(pairwise(self._times), parts, strict=True)
+            if count > 1
+        ]
+        if inner:
+            self._add(np.concatenate(inner))
+        return len(self._times) > before
+
+    def _means(self) -> np.ndarray:
+        return np.trapezoid(1 - self._curves, self._times)
+
+    def _parts_for_means(self) -> np.ndarray:
+        rises = np.diff(self._curves) / np.maximum(self._means(), 1e-300)[:, np.newaxis]
+        areas = np.abs(rises).max(axis=0) * np.diff(self._times)
+        return np.ceil(np.sqrt(areas / STEP_AREA)).astype(int)
+
+    def _crossings(
+        self, levels: list[float], curve: Callable[[np.ndarray], np.ndarray]
+    ) -> list[float]:
+        """The first times at which a curve reaches each of `levels`."""
+        while True:
+            # A trace's curve can rest exactly on a level, give or take rounding.
+            ends = np.array([np.argmax(curve(self._curves) >= p - 1e-12) for p in levels])
+            wide = np.diff(self._times) > QUANTILE_WIDTH * self._times[1:]
+            crossed = np.isin(np.arange(1, len(self._times)), ends)
+            if not self._split(np.where(wide & crossed, MAX_PARTS, 1)):
+                return self._times[ends].tolist()
+
+
+class _MasterCdf:
+    """P[X(t) ≥ L]. The nodes are independent, so the transforms of their block counts multiply."""
+
+    def __init__(self, plan: Plan, master_index: int) -> None:
+        master = plan.masters[master_index]
+        shards: dict[tuple[int, ...], list[Arrivals]] = {}
+        for node in master.nodes:
+            shards.setdefault(node.blocks, []).append(Arrivals(plan, master_index, node))
+        distinct = {node.blocks: node for node in master.nodes}.values()
+        unit = math.gcd(*(node.chunk_blocks for node in distinct))
+        self._holders = list(shards.values())
+        self._counts = [np.arange(0, len(n.blocks) + 1, n.chunk_blocks) // unit for n in distinct]
+        self._needed = -(-master.plain_blocks // unit)
+        total = sum(int(counts[-1]) for counts in self._counts)
+        self._needs_all = total - min(counts[1] for counts in self._counts) < self._needed
+        self._size = fft.next_fast_len(total + 1, real=True)
+
+    def __call__(self, seconds: np.ndarray) -> np.ndarray:
+        parts = 1 + len(seconds) * self._size // MAX_TERMS_AT_ONCE
+        return np.concatenate([self._decodable(part) for part in np.array_split(seconds, parts)])
+
+    def _decodable(self, seconds: np.ndarray) -> np.ndarray:
+        # A chunk that several nodes hold is missing only if it is missing from each.
+        missing = (
+            np.prod([1 - node.ready_by(seconds) for node in holders], axis=0)
+            for holders in self._holders
+        )
+        if self._needs_all:
+            return np.prod([1 - chunks[:, -1] for chunks in missing], axis=0)
+        transform = np.ones((len(seconds), self._size // 2 + 1), dtype=complex)
+        for counts, chunks in zip(self._counts, missing, strict=True):
+            chances = np.zeros((len(seconds), self._size))
+            chances[:, counts] = np.diff(chunks, prepend=0, append=1)
+            transform *= fft.rfft(chances, overwrite_x=True)
+        return 1 - fft.irfft(transform, self._size)[:, : self._needed].sum(axis=1)
+
+
+def _sample_cdf(delays: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    ordered = np.sort(delays)
+    return lambda seconds: np.searchsorted(ordered, seconds, side="right") / len(ordered)
+
+
+def _typical_delay(plan: Plan) -> float:
+    """The round's delay if every node took its mean time."""
+    delays = []
+    for m, master in enumerate(plan.masters):
+        laws = [plan.scenario.law(m, node.node) for node in master.nodes]
+        link, compute = np.array([[(law.mean_link, law.mean_compute) for law in laws]]).T
+        delays.append(completion_delays(plan, m, link.T, compute.T)[0])
+    return max(delays)
