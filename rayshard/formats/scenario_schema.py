@@ -31,7 +31,6 @@ MAX_SIDE = 10**9
 _EXTREME = 1e30
 
 Unit = Literal["s", "ms", "us"]
-PER_SECOND: dict[str, float] = {"s": 1.0, "ms": 1e3, "us": 1e6}
 
 
 def _moderate(value: float) -> float:

@@ -12,9 +12,9 @@ import tomli_w
 
 from rayshard.errors import InputError
 from rayshard.formats.atomic import check_writable, write_text
+from rayshard.formats.matrices import describe_matrix, read_vector
 from rayshard.formats.scenario_schema import (
     FORMAT,
-    PER_SECOND,
     MasterTable,
     NodeTable,
     SampleFile,
@@ -23,6 +23,7 @@ from rayshard.formats.scenario_schema import (
     validate_scenario,
 )
 from rayshard.formats.text import read_text
+from rayshard.formats.traces import PER_SECOND, read_trace
 from rayshard.model.delays import DelayLaw, Slowdown
 from rayshard.model.fitting import estimate_shift_and_rate
 from rayshard.model.scenario import Master, Pin, Scenario, Worker
@@ -53,10 +54,10 @@ def load_scenario(name_or_path: str | Path) -> Scenario:
     return _Builder(table, str(path), path.parent).scenario(path.stem)
 
 
-def scenario_from_dict(document: dict[str, Any]) -> Scenario:
+def scenario_from_dict(document: dict[str, Any], source: str = "The scenario") -> Scenario:
     """The inverse of `scenario_to_dict`. It opens no matrix or vector file."""
-    table = validate_scenario(document, "Stored scenario")
-    return _Builder(table, "Stored scenario", None).scenario("scenario")
+    table = validate_scenario(document, source)
+    return _Builder(table, source, None).scenario("scenario")
 
 
 class _Builder:
@@ -114,8 +115,6 @@ class _Builder:
     def _samples(self, given: list[float] | SampleFile) -> tuple[float, ...]:
         if isinstance(given, list):
             return tuple(sample / self.per_second for sample in given)
-        from rayshard.formats.traces import read_trace
-
         key = given.model_dump_json()
         if key not in self.traces:
             trace = read_trace(
@@ -133,8 +132,6 @@ def _pin(node: NodeTable) -> Pin:
 
 
 def _describe_matrix(path: Path, node: MasterTable) -> tuple[int, int, str]:
-    from rayshard.formats.matrices import describe_matrix
-
     found = describe_matrix(path)
     for key, value in zip(("rows", "cols", "dtype"), found, strict=True):
         if (given := getattr(node, key)) not in (None, value):
@@ -143,8 +140,6 @@ def _describe_matrix(path: Path, node: MasterTable) -> tuple[int, int, str]:
 
 
 def _check_vector(path: Path, cols: int) -> None:
-    from rayshard.formats.matrices import read_vector
-
     if (length := len(read_vector(path))) != cols:
         raise InputError(
             f"The matrix has {cols} columns, but {path} has {length} entries. They must match."
