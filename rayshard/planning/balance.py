@@ -6,6 +6,7 @@ computing and of its link. The last column is the master itself: 1 if it takes a
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +21,7 @@ from rayshard.planning.pace import finish_time, fixed_time
 
 # A slice of a worker below this is not worth a task, unless the master has little else.
 SMALL_SHARE = 0.05
+MOST_ASSIGNMENTS = 10_000
 
 # A cost, and its derivative by each share.
 ShareCost = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -91,6 +93,23 @@ class Pool:
         if masters == 1 or self.limit < masters or self.speed.size > most_pairs:
             return []
         return [self._by_need()]
+
+    def dedicated(self, count: int) -> list[np.ndarray]:
+        """The best `count` ways to give each worker to one master, if they are few enough to list.
+
+        In a small team, whole workers can beat balanced ones: three equal nodes of which any two
+        suffice are worth more than their speed suggests.
+        """
+        masters, workers = self.speed[:, :-1].shape
+        if masters == 1 or masters**workers > MOST_ASSIGNMENTS:
+            return []
+        owners = np.array(list(product(range(masters), repeat=workers)), dtype=int)
+        shares = np.tile((self.speed > 0).astype(float), (len(owners), 1, 1))
+        shares[:, :, :-1] = owners[:, np.newaxis] == np.arange(masters)[:, np.newaxis]
+        worth = (shares * self.worth).sum(axis=2)
+        served = worth.all(axis=1)
+        slowness = np.linalg.norm(1 / worth[served], 4, axis=1)
+        return list(shares[served][np.argsort(slowness, kind="stable")[:count]])
 
     def without_crumbs(self, shares: np.ndarray) -> np.ndarray:
         gain = shares * self.worth

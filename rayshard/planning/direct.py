@@ -1,7 +1,7 @@
 """`direct`: shares and whole-shard loads that minimise the true delay (the paper's P1)."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,12 +23,13 @@ LARGEST_SEARCHED_TEAM = 150
 # With up to this many nodes, it matters just which sets of shards are enough to decode.
 SMALL_TEAM = 10
 SPARE_FRACTIONS = (0, 0.03, 0.07, 0.12, 0.2, 0.3, 0.45, 0.7, 1, 2, 4)
-STARTS = 5
-FINALISTS = 2
+DEDICATED = 8
+STARTS = 4
+FINALISTS = 3
 
 
 def direct(scenario: Scenario, options: PlanOptions) -> Allocation:
-    """Search from the shares that are best for the expected result, and from even ones."""
+    """Search from the shares that are best in expectation, from even ones and from whole ones."""
     levels = (np.arange(64) + 0.5) / 64
     # A load that arrives with chance q is handed out 1/q times over.
     usable = levels >= min(1 / redundancy_cap(options), 0.9)
@@ -37,13 +38,16 @@ def direct(scenario: Scenario, options: PlanOptions) -> Allocation:
         return float((levels / row_times(law, options.mode, len(levels)))[usable].max())
 
     pool = Pool(scenario, options, expected_speed)
-    return Allocation(whole_shards(pool, [pool.balanced(), *pool.spread(MOST_SPREAD_PAIRS)]))
+    first_shares = [pool.balanced(), *pool.spread(MOST_SPREAD_PAIRS), *pool.dedicated(DEDICATED)]
+    return Allocation(whole_shards(pool, first_shares))
 
 
 def whole_shards(pool: Pool, first_shares: Sequence[np.ndarray]) -> tuple[MasterPlan, ...]:
     """The best plan found, one chunk to a node, from any of `first_shares`."""
     searches = [_Search(pool, shares) for shares in first_shares]
-    found = [(search, search.best()) for search in searches]
+    tried = [(search, candidate) for search in searches for candidate in search.candidates()]
+    finalists = sorted(tried, key=lambda pair: pair[1].score)[:FINALISTS]
+    found = [(search, search.converge(candidate)) for search, candidate in finalists]
     search, best = min(found, key=lambda pair: pair[1].score)
     return search.plans(best)
 
@@ -71,17 +75,15 @@ class _Search:
         )
         self.goal = Goal(self.options.objective, 1.2 * float(typical))
 
-    def best(self) -> _Candidate:
+    def candidates(self) -> list[_Candidate]:
+        """The most promising first loads, each improved once."""
         ranked = [self._ranked_starts(team, self.first_shares) for team in self.teams]
-        sizes = [len(team.names) for team in self.teams]
+        small = min(len(team.names) for team in self.teams) <= SMALL_TEAM
         starts = [
             self._candidate(self.first_shares, [r[min(i, len(r) - 1)] for r in ranked])
-            for i in range(min(STARTS, max(map(len, ranked))) if min(sizes) <= SMALL_TEAM else 1)
+            for i in range(min(STARTS, max(map(len, ranked))) if small else 1)
         ]
-        if max(sizes) > LARGEST_SEARCHED_TEAM:
-            return starts[0]
-        tried = sorted((self._improve(start, 8) for start in starts), key=lambda c: c.score)
-        return min(map(self._converge, tried[:FINALISTS]), key=lambda c: c.score)
+        return [self._improve(start, 8) for start in starts]
 
     def plans(self, candidate: _Candidate) -> tuple[MasterPlan, ...]:
         shares = candidate.shares.copy()
@@ -99,7 +101,7 @@ class _Search:
         blocks = team.block_loads(loads * (unit_rows // block_rows))
         return number_blocks(scenario, team.master_index, blocks, block_rows, options.mode)
 
-    def _converge(self, candidate: _Candidate) -> _Candidate:
+    def converge(self, candidate: _Candidate) -> _Candidate:
         for _ in range(4):
             before, candidate = candidate, self._improve(candidate, 12)
             if candidate.score > before.score * 0.9995:
@@ -107,13 +109,16 @@ class _Search:
         return candidate
 
     def _improve(self, candidate: _Candidate, share_steps: int) -> _Candidate:
+        if any(len(team.names) > LARGEST_SEARCHED_TEAM for team in self.teams):
+            return candidate
         shards = list(candidate.shards)
         shares = polish(candidate.shares, lambda s: self._cost(s, shards), share_steps)
         done = self._done(shares, shards)
         for m, team in enumerate(self.teams):
-            own = shares[m, team.columns]
-            loads = shards[m].better_loads(own, _others(done, m), self.goal)
-            shards[m] = replace(shards[m], loads=loads)
+            own, others = shares[m, team.columns], _others(done, m)
+            shards[m] = shards[m].nudged(own, others, self.goal)
+            if shards[m].loads.sum() in (shards[m].budget.needed, shards[m].budget.allowed):
+                shards[m] = shards[m].traded(own, others, self.goal)
             done[m] = shards[m].done(own)
         return _Candidate(shares, tuple(shards), self._score(done))
 
@@ -149,7 +154,7 @@ class _Search:
 
     def _budgets(self, team: Team) -> list[Budget]:
         nodes = len(team.names)
-        counts = [min(max(100, 20 * nodes), max(500, 2 * nodes))]
+        counts = [min(max(100, 30 * nodes), max(500, 2 * nodes))]
         if nodes <= LARGEST_SEARCHED_TEAM:
             counts += range(max(1, nodes // 2), nodes + 1, -(-nodes // 16))
         if nodes <= SMALL_TEAM:

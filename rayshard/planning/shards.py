@@ -6,7 +6,7 @@ chance without it, and so the effect of any change to that node alone.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ TIME_GRID = np.exp(0.12 * np.sinh(np.linspace(-3.3, 4.5, 64)))
 PACE_POINTS = 4096
 PACE_LEVELS = (np.arange(PACE_POINTS) + 0.5) / PACE_POINTS
 LOAD_STEPS = np.array([0, -1, 1, -2, 2, -4, 4])
+MOST_TRADES = 8
 SHARE_STEP = np.array([[0.98], [1.02]])
 
 
@@ -62,7 +63,7 @@ class Shards:
     def done(self, shares: np.ndarray) -> np.ndarray:
         """The chance that the master has decoded by each time."""
         held = self._nothing_held()
-        for node in np.flatnonzero(self.loads):
+        for node in np.flatnonzero(self.loads).tolist():
             load = self.loads[node]
             held = _add(held, load, self._chance(node, shares[node] / load))
         return 1 - held.sum(axis=0)
@@ -78,8 +79,28 @@ class Shards:
         less, more = goal(np.concatenate(done) * others).reshape(-1, 2).T
         return (more - less) / (shares * np.ptp(SHARE_STEP))
 
-    def better_loads(self, shares: np.ndarray, others: np.ndarray, goal: Goal) -> np.ndarray:
-        """The loads after each node in turn has taken the best of the nearby ones."""
+    def traded(self, shares: np.ndarray, others: np.ndarray, goal: Goal) -> "Shards":
+        """After units have moved, while that helps, from where they cost most to where least.
+
+        A total that is just enough, or at the cap, can change in no other way.
+        """
+        best, score = self, goal(self.done(shares)[np.newaxis] * others)
+        for _ in range(MOST_TRADES):
+            # More load slows a node just as less share does.
+            cost = -best.slopes(shares, others, goal) * shares / np.maximum(best.loads, 1)
+            busy = np.flatnonzero(best.loads)
+            loads = best.loads.copy()
+            loads[busy[cost[busy].argmax()]] -= 1
+            loads[busy[cost[busy].argmin()]] += 1
+            trial = replace(self, loads=loads)
+            trial_score = goal(trial.done(shares)[np.newaxis] * others)
+            if trial_score >= score:
+                break
+            best, score = trial, trial_score
+        return best
+
+    def nudged(self, shares: np.ndarray, others: np.ndarray, goal: Goal) -> "Shards":
+        """After each node in turn has taken the best of the loads near its own."""
         loads = self.loads.copy()
         for node, held, short in self._without_each(shares, loads):
             rest = loads.sum() - loads[node]
@@ -91,7 +112,7 @@ class Shards:
             done = 1 - without + chance * (without - [_short(held, short, n) for n in tries])
             # Of loads that do equally well, the smallest.
             loads[node] = tries[(goal(done * others) * (1 + 1e-7 * tries)).argmin()]
-        return loads
+        return replace(self, loads=loads)
 
     def _without_each(
         self, shares: np.ndarray, loads: np.ndarray
