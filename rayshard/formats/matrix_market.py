@@ -92,7 +92,7 @@ def parse_matrix_market(text: str, source: str) -> np.ndarray:
                 f"{source} is marked {symmetry} but stores both triangles. "
                 "Keep one of them, or mark it general."
             )
-        mirrored = values.conj() if symmetry == "hermitian" else -values if offset else values
+        mirrored = values.conj() if symmetry == "hermitian" else values * (-1 if offset else 1)
         np.add.at(matrix, (col[off], row[off]), mirrored[off])
     return matrix
 

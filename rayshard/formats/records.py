@@ -52,6 +52,10 @@ class SavedRun:
     rounds: tuple[RoundRecord, ...]
     revisions: tuple[Revision, ...]
 
+    @property
+    def name(self) -> str:
+        return self.folder.resolve().name
+
 
 def check_run_directory(directory: Path) -> None:
     """Refuse a directory in which no run could be saved. It need not exist yet."""

@@ -4,6 +4,7 @@ import difflib
 import math
 import re
 import tomllib
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -88,7 +89,7 @@ class _Builder:
     def _master(self, node: MasterTable) -> Master:
         matrix = self._path(node.matrix) if node.matrix else None
         vector = self._path(node.vector) if node.vector else None
-        rows, cols, dtype = node.rows, node.cols, node.dtype or "float64"
+        rows, cols, dtype = node.rows, node.cols, str(node.dtype or "float64")
         if matrix and self.folder:
             rows, cols, dtype = _describe_matrix(matrix, node)
         if rows is None or cols is None:
@@ -120,6 +121,12 @@ class _Builder:
             trace = read_trace(
                 self._path(given.file), column=given.column, unit=given.unit, invert=given.invert
             )
+            if trace.origins:
+                warnings.warn(
+                    f"{given.file} mixes the samples of several nodes or masters. "
+                    "They are used as one law.",
+                    stacklevel=2,
+                )
             self.traces[key] = tuple(trace.seconds(default_unit=self.table.unit).tolist())
         return self.traces[key]
 

@@ -33,13 +33,19 @@ _PROFILE_COLUMN = "compute_s_per_row"
 class Trace:
     """Delays in `unit`, which is None if neither the caller nor the file gave one.
 
-    `nodes` names the node of each sample, if the file has a `node` column.
+    `origins` names each sample's node and master, if the file mixes several of either.
     """
 
     delays: np.ndarray
     unit: str | None
     column: str | None
-    nodes: tuple[str, ...] = ()
+    origins: tuple[str, ...] = ()
+
+    def by_origin(self) -> dict[str, list[float]]:
+        groups: dict[str, list[float]] = {}
+        for origin, delay in zip(self.origins, self.delays.tolist(), strict=False):
+            groups.setdefault(origin, []).append(delay)
+        return groups
 
     def seconds(self, default_unit: str) -> np.ndarray:
         return self.delays / PER_SECOND[self.unit or default_unit]
@@ -81,8 +87,9 @@ def read_trace(
             f"{path} says that its values are in {stated}, but the unit given is {given}. "
             "Leave the unit out, or correct the file."
         )
-    nodes = _cells(table, "node") or []
-    return Trace(1 / values if invert else values, given or stated, name, tuple(nodes))
+    mixed = [cells for key in ("node", "master") if len(set(cells := _cells(table, key))) > 1]
+    origins = tuple(map(" for ".join, zip(*mixed, strict=True)))
+    return Trace(1 / values if invert else values, given or stated, name, origins)
 
 
 def _check_values(table: Table, column: int, values: np.ndarray, invert: bool) -> None:
@@ -148,14 +155,14 @@ def _matches(table: Table, name: str) -> list[int]:
     return exact or [i for i, cell in header if loose(cell) == loose(name)]
 
 
-def _cells(table: Table, name: str) -> list[str] | None:
+def _cells(table: Table, name: str) -> list[str]:
     found = _matches(table, name)
-    return [row[found[0]] for _, row in table.rows()] if found else None
+    return [row[found[0]] for _, row in table.rows()] if found else []
 
 
 def _select(table: Table, key: str, name: str) -> Table:
     names = _cells(table, key)
-    if names is None:
+    if not names:
         raise InputError(f"{table.source} has no column {key!r} to select {name!r} from.")
     rows = [row for row, cell in zip(table.rows(), names, strict=True) if cell == name.strip()]
     if not rows:
@@ -216,8 +223,8 @@ def _choose_column(table: Table) -> int:
 def _unit_in_name(name: str) -> str | None:
     """The unit in a name such as latency_ms, "time (µs)", durationMs or compute_s_per_row."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower()
-    words = re.findall(r"[^\W\d_]+", spaced.removesuffix("_per_row"))
-    return _UNIT_WORDS.get(words[-1]) if words else None
+    units = {_UNIT_WORDS.get(word) for word in re.findall(r"(?:[^\W\d_]|')+", spaced)} - {None}
+    return units.pop() if len(units) == 1 else None
 
 
 def _unit_beside(table: Table, column: int) -> str | None:
