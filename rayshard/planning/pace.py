@@ -15,12 +15,17 @@ def row_times(law: DelayLaw, mode: Mode, points: int, *, overlap: bool = False) 
 
     With `overlap`, sending and computing run side by side, as they do between chunks.
     """
+    link, compute = link_and_compute(law, mode, points)
+    return np.sort(np.maximum(link, compute) if overlap else link + compute)
+
+
+def link_and_compute(law: DelayLaw, mode: Mode, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """`points` equally likely pairs of times per row. Resident rows take no time to send."""
     compute_levels, link_levels = _lattice(points)
     compute = _quantiles(law.samples, law.shift, law.rate, compute_levels)
     if mode == "resident":
-        return compute
-    link = _quantiles(law.link_samples, 0.0, law.link_rate, link_levels)
-    return np.sort(np.maximum(link, compute) if overlap else link + compute)
+        return np.zeros(points), compute
+    return _quantiles(law.link_samples, 0.0, law.link_rate, link_levels), compute
 
 
 def fixed_time(law: DelayLaw, mode: Mode) -> float:
