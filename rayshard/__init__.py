@@ -1,3 +1,50 @@
-"""Coded matrix-vector products on Ray that do not wait for slow machines."""
+"""Coded matrix-vector products on Ray that do not wait for slow machines.
+
+The names listed here are the public interface. The sub-packages are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from rayshard.errors import DeadlineError, InputError, RayshardError, RunError
+
+if TYPE_CHECKING:
+    from rayshard.experiments.run import run
+    from rayshard.formats.scenarios import load_scenario
+    from rayshard.model.simulation import simulate
+    from rayshard.planning.policies import plan
+    from rayshard.runtime.cluster import Cluster
 
 __version__ = "0.1.0"
+__all__ = [
+    "Cluster",
+    "DeadlineError",
+    "InputError",
+    "RayshardError",
+    "RunError",
+    "load_scenario",
+    "plan",
+    "run",
+    "simulate",
+]
+
+# Loaded on first use: planning needs no Ray, and a worker process needs no SciPy.
+_MODULES = {
+    "Cluster": "rayshard.runtime.cluster",
+    "load_scenario": "rayshard.formats.scenarios",
+    "plan": "rayshard.planning.policies",
+    "run": "rayshard.experiments.run",
+    "simulate": "rayshard.model.simulation",
+}
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'rayshard' has no attribute {name!r}")
+        return getattr(import_module(_MODULES[name]), name)

@@ -8,6 +8,12 @@ import typer
 
 from rayshard import __version__
 from rayshard.cli.common import stderr
+from rayshard.cli.fit import fit_command
+from rayshard.cli.multiply import multiply_command
+from rayshard.cli.plan import plan_command
+from rayshard.cli.report import report_command
+from rayshard.cli.run import run_command
+from rayshard.cli.simulate import simulate_command
 from rayshard.errors import InputError, RunError
 
 app = typer.Typer(
@@ -16,6 +22,12 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command("run")(run_command)
+app.command("multiply")(multiply_command)
+app.command("plan")(plan_command)
+app.command("simulate")(simulate_command)
+app.command("fit")(fit_command)
+app.command("report")(report_command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,0 +1,3 @@
+from rayshard.cli.main import main
+
+main()

@@ -1,0 +1,137 @@
+"""A scenario's masters on a pool of workers, playing rounds of its plans."""
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from rayshard.errors import RunError
+from rayshard.experiments.inputs import Inputs
+from rayshard.model.delays import DelaySource
+from rayshard.model.plan import Plan
+from rayshard.model.rounds import MasterRecord, RoundRecord
+from rayshard.model.scenario import Scenario
+from rayshard.model.timing import completion_delays
+from rayshard.runtime.messages import WARM_UP
+from rayshard.runtime.pool import Pool
+from rayshard.runtime.remote_master import RemoteMaster
+from rayshard.runtime.settings import Limits
+
+
+@dataclass(frozen=True)
+class Staged:
+    """A plan whose masters have encoded. It has one job and one set of sources per master."""
+
+    plan: Plan
+    jobs: tuple[int, ...]
+    sources: tuple[dict[str, DelaySource], ...]
+    encode_s: float
+
+
+class Stage:
+    """Starts the masters, and stops them at the end of a `with` block.
+
+    With a `seed`, nodes inject the delays that it draws from the scenario's laws.
+    """
+
+    def __init__(
+        self,
+        pool: Pool,
+        scenario: Scenario,
+        inputs: Sequence[Inputs],
+        limits: Limits,
+        seed: int | None,
+    ) -> None:
+        self._scenario = scenario
+        self._inputs = inputs
+        self._seed = seed
+        self._turn = 0
+        self.masters: list[RemoteMaster] = []
+        self.results: list[np.ndarray] = []
+        with ExitStack() as stack:
+            for master, own in zip(scenario.masters, inputs, strict=True):
+                remote = RemoteMaster(pool, master.name, own.matrix, own.dtype, limits, master.pin)
+                stack.callback(remote.close)
+                self.masters.append(remote)
+            self._closing = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closing.close()
+
+    def prepare(self, plan: Plan) -> Staged:
+        sources = tuple(self._sources(plan, index) for index in range(len(self.masters)))
+        jobs, seconds = zip(
+            *(
+                master.prepare(master_plan, plan.mode, delays)
+                for master, master_plan, delays in zip(
+                    self.masters, plan.masters, sources, strict=True
+                )
+            ),
+            strict=True,
+        )
+        return Staged(plan, jobs, sources, max(seconds))
+
+    def warm_up(self, staged: Staged) -> None:
+        """Pay for first connections and first calls outside the measured rounds."""
+        self.play(staged, WARM_UP)
+
+    def discard(self, staged: Staged) -> None:
+        for master, job in zip(self.masters, staged.jobs, strict=True):
+            master.discard(job)
+
+    def play(self, staged: Staged, round_index: int) -> RoundRecord:
+        """One round, with all masters at once. Leaves their products in `results`."""
+        self._turn += 1
+        columns = [inputs.column(self._turn) for inputs in self._inputs]
+        waits = [
+            master.submit(job, round_index, column)
+            for master, job, column in zip(self.masters, staged.jobs, columns, strict=True)
+        ]
+        ended, failures = [], []
+        for index, wait in enumerate(waits):
+            try:
+                ended.append((index, *wait()))
+            except RunError as error:
+                failures.append(str(error))
+        # Checking starts only now, so that it takes no CPU from a master still at work.
+        records = []
+        for index, result, record in ended:
+            error_size = self._inputs[index].error(self._turn, result)
+            record = replace(record, error=error_size if math.isfinite(error_size) else None)
+            if staged.sources[index] and round_index != WARM_UP:
+                record = _with_draws(record, staged, index, round_index)
+            records.append(record)
+        self.results = [result[:, 0] for _, result, _ in ended]
+        return RoundRecord(
+            round_index, staged.plan.policy, tuple(records), " ".join(failures) or None
+        )
+
+    def _sources(self, plan: Plan, index: int) -> dict[str, DelaySource]:
+        if self._seed is None:
+            return {}
+        scenario, master = self._scenario, plan.masters[index]
+        slowdowns = {worker.name: worker.slowdown for worker in scenario.workers}
+        return {
+            name: DelaySource(
+                scenario.law(index, name), self._seed, master.name, name, slowdowns.get(name)
+            )
+            for name in (node.node for node in master.nodes)
+        }
+
+
+def _with_draws(record: MasterRecord, staged: Staged, index: int, round_index: int) -> MasterRecord:
+    """Add what the nodes drew, and the delay that this gives with no overhead."""
+    draws = {node: source.draw(round_index) for node, source in staged.sources[index].items()}
+    link, compute = np.array(list(draws.values())).T[:, np.newaxis]
+    nodes = tuple(
+        replace(node, link_draw_s=draws[node.node][0], compute_draw_s=draws[node.node][1])
+        for node in record.nodes
+    )
+    modelled_s = float(completion_delays(staged.plan, index, link, compute)[0])
+    return replace(record, nodes=nodes, modelled_s=modelled_s)

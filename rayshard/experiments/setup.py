@@ -1,0 +1,68 @@
+"""Decisions about a live run that are made, and checked, before Ray starts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rayshard.errors import InputError
+from rayshard.model.delays import DelayLaw, Delays
+from rayshard.model.plan import Plan
+from rayshard.model.scenario import Pin, Scenario
+from rayshard.runtime.settings import ClusterSettings, Limits, check_choice, check_memory
+
+# Longer than the operator's: a measurement should wait out a straggler, not step in for it.
+PATIENCE_S = 2.0
+_LEAST_DEADLINE_S = 60.0
+
+
+def resolve_delays(scenario: Scenario, delays: Delays | None) -> tuple[Scenario, Delays]:
+    """The kind of delays to inject, and the scenario with the laws that this means."""
+    if delays is None:
+        delays = "trace" if scenario.has_samples else "model"
+    check_choice("delays", delays, Delays)
+    if delays == "trace" and not scenario.has_samples:
+        raise InputError(
+            f"Scenario {scenario.name} has no samples to replay. Give a node `samples`, or choose "
+            "the delays `model`."
+        )
+    return scenario.with_laws(DelayLaw.fitted) if delays == "model" else scenario, delays
+
+
+def run_limits(
+    plans: Sequence[Plan], patience: float = PATIENCE_S, deadline: float | None = None
+) -> Limits:
+    """By default the deadline is far beyond any delay that the plans' laws can inject."""
+    if deadline is None:
+        deadline = min(1e6, _LEAST_DEADLINE_S + max(map(_longest_delay, plans)))
+    return Limits(patience, deadline)
+
+
+def _longest_delay(plan: Plan) -> float:
+    longest = 0.0
+    slowdowns = [w.slowdown.factor for w in plan.scenario.workers if w.slowdown]
+    for index, master in enumerate(plan.masters):
+        for node in master.nodes:
+            law = plan.scenario.law(index, node.node)
+            compute = max(law.samples, default=30 * law.mean_compute) / node.compute_share
+            link = max(law.link_samples, default=30 * law.mean_link) / node.bandwidth_share
+            longest = max(longest, law.latency + master.node_rows(node) * (compute + link))
+    return longest * max([1.0, *slowdowns])
+
+
+def check_room(plans: Sequence[Plan], settings: ClusterSettings) -> None:
+    """Count what this machine must hold: on a joined cluster, that is the masters' part."""
+    scenario, private = plans[0].scenario, settings.address is None
+    needed = 0
+    for index, master in enumerate(scenario.masters):
+        # The command's copy, and the one in Ray's object store.
+        rows = 2 * master.rows
+        for plan in plans:
+            ship = plan.mode == "ship"
+            # Shipped rows are on the master and, for a round, on the workers too.
+            rows += plan.masters[index].total_rows * (ship + private)
+        needed += rows * master.cols * np.dtype(master.dtype).itemsize
+    check_memory(needed, len(scenario.masters) + private * len(scenario.workers))
+
+
+def worker_pins(scenario: Scenario) -> dict[str, Pin]:
+    return {worker.name: worker.pin for worker in scenario.workers}

@@ -1,0 +1,241 @@
+"""One live round on a master: carries messages between the links and the round's decisions."""
+
+import time
+from collections import defaultdict
+
+import numpy as np
+
+from rayshard.coding.product import Product, WrongBlocksError
+from rayshard.errors import DeadlineError
+from rayshard.model.rounds import ChunkRecord, MasterRecord, NodeRecord, NodeStatus
+from rayshard.runtime.channel import Mailbox
+from rayshard.runtime.job import Job
+from rayshard.runtime.link import Link, Shipment
+from rayshard.runtime.messages import Ack, Result, unpack
+from rayshard.runtime.round import Round, Slot
+from rayshard.runtime.settings import Limits
+
+
+class Exchange:
+    """`links` holds every session by node name; only the `ready` nodes can serve this job."""
+
+    def __init__(
+        self,
+        job: Job,
+        mailbox: Mailbox,
+        links: dict[str, Link],
+        ready: set[str],
+        limits: Limits,
+        epoch: int,
+        round_index: int,
+        vectors: np.ndarray,
+    ) -> None:
+        self._job = job
+        self._plan = job.spec.plan
+        self._mailbox = mailbox
+        self._links = links
+        self._names = {link.session: name for name, link in links.items()}
+        self._ready = ready
+        self._limits = limits
+        self._epoch = epoch
+        self._round_index = round_index
+        self._product = Product(job.encoder, vectors)
+        self.round = Round(self._plan, job.layout, job.encoder.code.coded_blocks)
+        self.refused: set[str] = set()
+        self._held: dict[str, Slot] = {}
+        self._shipments: dict[str, tuple[Slot, Shipment]] = {}
+        self._task_sequences: dict[str, int] = {}
+        self._dispatched: dict[int, float] = {}
+        self._arrivals: dict[int, list[tuple[float, Result]]] = defaultdict(list)
+        self._start = self._next_check = 0.0
+
+    def multiply(self) -> tuple[np.ndarray, MasterRecord]:
+        """Run the round to its decoded product, shape (rows, k)."""
+        try:
+            self._begin(self.round.slots)
+            while True:
+                self._recompute(self.round.take_shortfall())
+                if not self.round.decodable:
+                    self._advance()
+                    continue
+                decoding = time.monotonic()
+                try:
+                    result = self._product.decode()
+                    break
+                except WrongBlocksError as wrong:
+                    self.round.reject(wrong.blocks)
+            end = time.monotonic()
+        finally:
+            self._cancel_rest()
+        return result, self._record(end - self._start, end - decoding)
+
+    def time_nodes(self, nodes: set[str]) -> MasterRecord:
+        """Give only `nodes` their tasks, and wait for every one that is not silent."""
+        slots = [slot for slot in self.round.slots if slot.node in nodes]
+        try:
+            self._begin(slots)
+            while not all(slot.finished or slot.node in self.round.silent for slot in slots):
+                self._advance()
+        finally:
+            self._cancel_rest()
+        return self._record(time.monotonic() - self._start, 0.0)
+
+    def _begin(self, slots: list[Slot]) -> None:
+        # Replies to earlier rounds say which nodes have caught up.
+        while self._receive(0):
+            pass
+        self._start = time.monotonic()
+        self._next_check = self._start + self._limits.patience / 8
+        # Every node gets its small task before any gets rows, so that none starts late.
+        for slot in slots:
+            self._dispatch(slot)
+        self._ship(list(self._shipments))
+
+    def _dispatch(self, slot: Slot) -> None:
+        now = time.monotonic()
+        if slot.node not in self._ready:
+            self.round.lose(slot.node)
+            return
+        link = self._links[slot.node]
+        if link.silent(now):
+            self.round.lose(slot.node)
+        if link.backlogged:
+            link.check(now)
+            self._held[slot.node] = slot
+            return
+        spec, chunks = self._job.spec, len(slot.blocks)
+        shipped = slot.copy_of is not None or (spec.mode == "ship" and slot.node != self._plan.name)
+        chunk_rows = slot.blocks.shape[1] * self._plan.block_rows
+        task = self._epoch, slot.index, spec.number, self._round_index, chunks, chunk_rows, shipped
+        link.send_task(now, *task, self._product.vectors)
+        self._task_sequences[slot.node] = link.sequence
+        self._dispatched[slot.index] = now - self._start
+        if shipped:
+            assert self._job.coded is not None
+            shipment = Shipment(link, self._epoch, slot.index, self._job.coded, slot.blocks)
+            self._shipments[slot.node] = slot, shipment
+
+    def _ship(self, nodes: list[str]) -> None:
+        """Send pieces to `nodes` in turn, until none has room."""
+        going = [self._shipments[node] for node in nodes if node in self._shipments]
+        while going:
+            now = time.monotonic()
+            going = [(s, rows) for s, rows in going if rows.send_piece(now, len(s.received))]
+
+    def _advance(self) -> None:
+        """Wait for messages or the next timer, and act on them."""
+        now = time.monotonic()
+        wake = min(self._next_check, self._start + self._limits.deadline)
+        copies_from = self._start + (self._plan.speculate_after_s or 0)
+        if now < copies_from:
+            wake = min(wake, copies_from)
+        heard = self._receive(max(0.0, wake - now))
+        if self.round.decodable and heard:
+            return
+        now = time.monotonic()
+        for node in heard:
+            if node in self._held and not self._links[node].backlogged:
+                self._dispatch(self._held.pop(node))
+        for slot in self.round.take_copies(now - self._start):
+            self._dispatch(slot)
+            heard.append(slot.node)
+        self._ship(heard)
+        self._check_deadline(now)
+        if now >= self._next_check:
+            self._check_links(now)
+
+    def _receive(self, timeout: float) -> list[str]:
+        """Take in the messages that come within `timeout`, and return who sent them."""
+        heard = []
+        for _, frame in self._mailbox.receive(timeout):
+            message, now = unpack(frame), time.monotonic()
+            assert isinstance(message, Result | Ack)
+            node = self._names.get(message.session)
+            if node is None:
+                continue
+            heard.append(node)
+            self._links[node].hear(message.seen, now)
+            if isinstance(message, Result):
+                if message.epoch == self._epoch:
+                    self._take(message, now)
+            elif not message.busy and message.seen >= self._task_sequences.get(node, np.inf):
+                self._note_idle(node)
+        return heard
+
+    def _take(self, result: Result, now: float) -> None:
+        blocks = self.round.receive(self.round.slots[result.slot], result.chunk)
+        if blocks is not None:
+            self._product.add(blocks, result.array)
+            self._arrivals[result.slot].append((now - self._start, result))
+
+    def _note_idle(self, node: str) -> None:
+        """An idle node that still owes results has lost its shard, or a message."""
+        if any(slot.node == node for slot in self.round.awaited):
+            self.refused.add(node)
+            self._shipments.pop(node, None)
+            self.round.lose(node)
+
+    def _check_links(self, now: float) -> None:
+        self._next_check = now + self._limits.patience / 8
+        for node in self._task_sequences.keys() | self._held.keys():
+            if any(slot.node == node and not slot.finished for slot in self.round.slots):
+                link = self._links[node]
+                link.check(now)
+                if link.silent(now):
+                    self.round.lose(node)
+
+    def _recompute(self, blocks: list[int]) -> None:
+        for block in blocks:
+            self._check_deadline(time.monotonic())
+            self._product.recompute([block])
+
+    def _check_deadline(self, now: float) -> None:
+        if now - self._start >= self._limits.deadline:
+            late = list(dict.fromkeys(slot.node for slot in self.round.awaited))
+            raise DeadlineError(
+                f"{self._plan.name} missed its deadline of {self._limits.deadline:g} s: no answer "
+                f"from {', '.join(late) or 'the master itself'}. Check those nodes, or allow a "
+                "longer deadline.",
+                late,
+            )
+
+    def _cancel_rest(self) -> None:
+        now = time.monotonic()
+        unfinished = (slot for slot in self.round.slots if not slot.finished)
+        for node in {slot.node for slot in unfinished if slot.index in self._dispatched}:
+            self._links[node].cancel(now)
+
+    def _record(self, delay_s: float, decode_s: float) -> MasterRecord:
+        plan, used = self._plan, self._product.used
+        counted = np.where(used, self.round.supplier, Round.NOBODY)
+        return MasterRecord(
+            plan.name,
+            delay_s,
+            decode_s,
+            parity_rows=int(used[plan.plain_blocks :].sum()) * plan.block_rows,
+            recomputed_rows=self._product.recomputed_blocks * plan.block_rows,
+            nodes=tuple(self._node_record(slot, counted) for slot in self.round.slots),
+        )
+
+    def _node_record(self, slot: Slot, counted: np.ndarray) -> NodeRecord:
+        used = (counted[slot.blocks] == slot.index).sum(axis=1).tolist()
+        chunks = tuple(
+            ChunkRecord(len(r.array), arrived, r.link_s, r.compute_s, r.ready_s, used[r.chunk] > 0)
+            for arrived, r in self._arrivals.get(slot.index, ())
+        )
+        status: NodeStatus = "finished" if slot.finished else "cancelled"
+        if slot.node in self.round.corrupt:
+            status = "corrupt"
+        elif not slot.finished and slot.node in self.round.silent:
+            status = "silent"
+        rows = self._plan.block_rows
+        return NodeRecord(
+            slot.node,
+            slot.blocks.size * rows,
+            len(slot.blocks),
+            status,
+            sum(used) * rows,
+            self._dispatched.get(slot.index),
+            chunks,
+            copy_of=slot.copy_of,
+        )

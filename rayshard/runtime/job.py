@@ -1,0 +1,88 @@
+"""A job: one master's plan, with everything needed to run it round after round."""
+
+import mmap
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import ray
+
+from rayshard.coding.encoder import Encoder
+from rayshard.model.delays import DelaySource, Mode
+from rayshard.model.plan import MasterPlan
+from rayshard.runtime.round import chunk_layout
+from rayshard.runtime.task import NodeJob
+
+
+@dataclass(frozen=True)
+class MappedMatrix:
+    """A matrix in a file on the master's machine."""
+
+    filename: str
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    order: Literal["C", "F"]
+
+    def open(self) -> np.ndarray:
+        return np.memmap(self.filename, self.dtype, "r", self.offset, self.shape, self.order)
+
+
+@dataclass(frozen=True)
+class StoredMatrix:
+    """A matrix in Ray's object store. The driver owns it, so it outlives a master."""
+
+    reference: Any
+
+    def open(self) -> np.ndarray:
+        return ray.get(self.reference)
+
+
+def share_matrix(matrix: np.ndarray, same_machine: bool) -> MappedMatrix | StoredMatrix:
+    """Make `matrix` readable for a master, without a copy if it is a whole mapped file."""
+    if (
+        same_machine
+        and isinstance(matrix, np.memmap)
+        # A view keeps its parent's offset, and copy-on-write changes are not in the file.
+        and isinstance(matrix.base, mmap.mmap)
+        and matrix.mode != "c"
+        and matrix.filename
+    ):
+        order: Literal["C", "F"] = "C" if matrix.flags.c_contiguous else "F"
+        return MappedMatrix(str(matrix.filename), matrix.offset, matrix.shape, matrix.dtype, order)
+    plain = np.asarray(matrix)
+    return StoredMatrix(ray.put(plain if plain.flags.f_contiguous else np.ascontiguousarray(plain)))
+
+
+@dataclass(frozen=True)
+class JobSpec:
+    """`delays` holds the draws to inject, by node. A `transposed` job multiplies by Aᵀ."""
+
+    number: int
+    plan: MasterPlan
+    mode: Mode
+    delays: dict[str, DelaySource] = field(default_factory=dict)
+    transposed: bool = False
+
+
+class Job:
+    """A job on its master. `coded` is kept only if rows are sent during rounds."""
+
+    def __init__(self, spec: JobSpec, matrix: np.ndarray, dtype: np.dtype) -> None:
+        plan = spec.plan
+        self.spec = spec
+        self.layout = chunk_layout(plan)
+        self.blocks = {
+            n.node: blocks.ravel() for n, blocks in zip(plan.nodes, self.layout, strict=True)
+        }
+        source = matrix.T if spec.transposed else matrix
+        self.encoder = Encoder(source, dtype, plan.block_rows, plan.coded_blocks)
+        self.coded: np.ndarray | None = None
+
+    @property
+    def ships_in_rounds(self) -> bool:
+        return self.spec.mode == "ship" or self.spec.plan.speculate_after_s is not None
+
+    def node_job(self, name: str) -> NodeJob:
+        node = next(node for node in self.spec.plan.nodes if node.node == name)
+        return NodeJob(node.compute_share, node.bandwidth_share, self.spec.delays.get(name))

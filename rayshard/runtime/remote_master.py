@@ -1,0 +1,206 @@
+"""The driver's handle on a master actor. It restarts a master that dies, and repeats the call."""
+
+import threading
+from collections.abc import Callable
+from itertools import count
+from typing import Any
+
+import numpy as np
+import ray
+from ray.exceptions import GetTimeoutError, RayActorError, RayError, RayTaskError
+
+from rayshard.errors import DeadlineError, RunError
+from rayshard.model.delays import DelaySource, Mode
+from rayshard.model.plan import MasterPlan
+from rayshard.model.rounds import MasterRecord
+from rayshard.model.scenario import Pin
+from rayshard.runtime.job import JobSpec, share_matrix
+from rayshard.runtime.master import MasterActor, Prepared
+from rayshard.runtime.placement import place_master
+from rayshard.runtime.pool import START_TIMEOUT_S, Pool, cause, live_machines, log, start_actor
+from rayshard.runtime.roster import new_id
+from rayshard.runtime.settings import Limits
+from rayshard.runtime.worker import WorkerContact
+
+_ATTEMPTS = 4
+# The master reports a missed deadline itself. Only a stuck one takes this much longer.
+_GRACE_S = 2.0
+# Encoding and shipping slower than this means a stuck master, not a slow disk or link.
+_LEAST_BYTES_PER_S = 2e5
+
+
+class RemoteMaster:
+    """One thread at a time may prepare jobs and run products."""
+
+    def __init__(
+        self,
+        pool: Pool,
+        name: str,
+        matrix: np.ndarray,
+        dtype: np.dtype,
+        limits: Limits,
+        pin: Pin | None = None,
+    ) -> None:
+        self.name = name
+        self.pid: int | None = None
+        self._pool = pool
+        self._pin = pin or Pin()
+        self._limits = limits
+        self._key = new_id()
+        self._numbers = count()
+        self._specs: dict[int, JobSpec] = {}
+        self._slow_channel: set[str] = set()
+        self._setup_s = START_TIMEOUT_S + matrix.nbytes / _LEAST_BYTES_PER_S
+        self.machine = place_master(name, self._pin, pool.machines)
+        shared = share_matrix(matrix, self.machine.local)
+        self._arguments: tuple[Any, ...] = name, self._key, shared, dtype, pool.keys, limits
+        self._swapping = threading.Lock()
+        self._actor: Any = None
+        self._stuck = False
+        self._start()
+        pool.listeners.append(self)
+
+    @property
+    def closed(self) -> bool:
+        return not self._arguments
+
+    def worker_died(self, name: str) -> None:
+        with self._swapping:
+            self._actor.retire.remote(name)
+
+    def worker_started(self, contact: WorkerContact) -> None:
+        with self._swapping:
+            self._actor.attach.remote([contact])
+
+    def prepare(
+        self,
+        plan: MasterPlan,
+        mode: Mode,
+        delays: dict[str, DelaySource] | None = None,
+        transposed: bool = False,
+    ) -> tuple[int, float]:
+        """Encode for `plan`. Returns the job's number and the seconds that encoding took."""
+        spec = JobSpec(next(self._numbers), plan, mode, delays or {}, transposed)
+        prepared: Prepared = self._call(lambda: self._submit_spec(spec), self._setup_s)()
+        self._specs[spec.number] = spec
+        self.pid = prepared.pid
+        self._report_channel(prepared)
+        return spec.number, prepared.encode_s
+
+    def discard(self, job: int) -> None:
+        del self._specs[job]
+        self._actor.discard.remote(job)
+
+    def submit(
+        self, job: int, round_index: int, vectors: np.ndarray
+    ) -> Callable[[], tuple[np.ndarray, MasterRecord]]:
+        """Start a product with `vectors` (cols, k). The function returned waits for it."""
+        wait = self._call(
+            lambda: self._actor.multiply.remote(job, round_index, vectors),
+            self._limits.deadline + _GRACE_S,
+        )
+
+        def finish() -> tuple[np.ndarray, MasterRecord]:
+            result, record = wait()
+            for node in record.nodes:
+                if node.status == "silent" or node.dispatched_s is None:
+                    self._pool.suspect(node.node)
+            return result, record
+
+        return finish
+
+    def time_nodes(
+        self, job: int, round_index: int, vectors: np.ndarray, nodes: set[str]
+    ) -> MasterRecord:
+        return self._call(
+            lambda: self._actor.time_nodes.remote(job, round_index, vectors, nodes),
+            self._limits.deadline + _GRACE_S,
+        )()
+
+    def close(self) -> None:
+        """Stop the master and free its shards."""
+        if self.closed:
+            return
+        self._pool.listeners.remove(self)
+        self._arguments = ()
+        if ray.is_initialized():
+            ray.kill(self._actor)
+            for contact in list(self._pool.contacts.values()):
+                contact.actor.release.remote(self._key)
+
+    def _start(self) -> None:
+        with self._swapping:
+            self._actor = start_actor(
+                MasterActor, self.machine, *self._arguments, max_concurrency=4
+            )
+
+    def _submit_spec(self, spec: JobSpec) -> Any:
+        contacts = self._pool.contacts.copy()
+        mine = [contacts[node.node] for node in spec.plan.nodes if node.node in contacts]
+        return self._actor.prepare.remote(spec, mine)
+
+    def _call(self, submit: Callable[[], Any], timeout: float) -> Callable[[], Any]:
+        """Submit a call now, and return a function that sees it through."""
+        first = None if self._stuck else submit()
+
+        def wait() -> Any:
+            call, reason = first, ""
+            for _ in range(_ATTEMPTS):
+                try:
+                    if call is None:
+                        self._restart()
+                        call = submit()
+                    return self._get(call, timeout)
+                except RayActorError as error:
+                    call, reason = None, cause(error)
+            raise RunError(
+                f"Master {self.name} died {_ATTEMPTS} times in a row. Check its machine's memory "
+                f"with `rayshard doctor`. Ray said: {reason}"
+            )
+
+        return wait
+
+    def _get(self, call: Any, timeout: float) -> Any:
+        try:
+            return ray.get(call, timeout=timeout)
+        except GetTimeoutError:
+            self._stuck = True
+            raise DeadlineError(
+                f"Master {self.name} did not answer in {timeout:g} s. The next product restarts "
+                "it. If it was only slow, allow a longer deadline.",
+                [self.name],
+            ) from None
+        except RayActorError:
+            raise
+        except RayTaskError as error:
+            if isinstance(error.cause, RunError):
+                raise error.cause from None
+            raise RunError(f"Master {self.name} failed: {cause(error)}") from error
+        except RayError as error:
+            self._stuck = True
+            raise RunError(f"Ray lost master {self.name}: {cause(error)}") from error
+
+    def _restart(self) -> None:
+        if self.closed:
+            raise RunError(f"Master {self.name} was closed while it was working.")
+        log.warning("Master %s stopped answering. Restarting it.", self.name)
+        self._stuck = True
+        ray.kill(self._actor)
+        machines = live_machines()
+        if self.machine not in machines:
+            self.machine = place_master(self.name, self._pin, machines)
+        self._start()
+        for spec in self._specs.values():
+            self.pid = self._get(self._submit_spec(spec), self._setup_s).pid
+        self._stuck = False
+
+    def _report_channel(self, prepared: Prepared) -> None:
+        slow = [name for name in prepared.slow_channel if name not in self._slow_channel]
+        self._slow_channel.update(slow)
+        if not slow or self._pool.channel == "ray":
+            return
+        problem = f"The fast channel from {self.name} to {', '.join(slow)} did not connect"
+        advice = "Allow TCP between the nodes on all ports"
+        if self._pool.channel == "zmq":
+            raise RunError(f"{problem}. {advice}, or choose the channel `auto` or `ray`.")
+        log.warning("%s, so slower Ray calls are used. %s.", problem, advice)

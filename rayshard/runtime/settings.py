@@ -1,0 +1,69 @@
+"""What a caller may ask of the runtime, checked without importing Ray."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal, get_args
+
+import psutil
+
+from rayshard.errors import InputError
+
+Channel = Literal["auto", "zmq", "ray"]
+
+ACTOR_BYTES = 80 << 20
+_LONGEST_WAIT_S = 1e6
+
+
+def check_whole(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, got {value!r}.")
+
+
+def check_seconds(name: str, value: object) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) <= _LONGEST_WAIT_S:
+        raise InputError(f"{name} must be above 0 and at most 1e6 seconds, got {value!r}.")
+
+
+def check_choice(name: str, value: object, kind: object) -> None:
+    if value not in get_args(kind):
+        raise InputError(f"{name} must be one of {', '.join(get_args(kind))}, got {value!r}.")
+
+
+def check_memory(data_bytes: int, actors: int) -> None:
+    """Refuse a job whose data and actor processes would not fit on this machine."""
+    free = psutil.virtual_memory().available
+    if data_bytes + actors * ACTOR_BYTES > free:
+        raise InputError(
+            f"The job is too big for memory: {data_bytes / 2**30:,.1f} GiB of matrices and shards, "
+            f"and {actors * ACTOR_BYTES / 2**30:,.1f} GiB for {actors:,} actors, with "
+            f"{free / 2**30:.1f} GiB free here. Use a smaller matrix, fewer workers or policies, "
+            "or the address of a larger cluster."
+        )
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Seconds until an unanswered ping marks a node silent, and until a product fails."""
+
+    patience: float
+    deadline: float
+
+    def __post_init__(self) -> None:
+        check_seconds("patience", self.patience)
+        check_seconds("deadline", self.deadline)
+
+
+@dataclass(frozen=True)
+class ClusterSettings:
+    """Without an `address`, the cluster is private, or the Ray that the program has started."""
+
+    address: str | None = None
+    channel: Channel = "auto"
+    workers_per_node: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.address, str | None):
+            raise InputError(f"address must be 'auto' or 'HOST:PORT', got {self.address!r}.")
+        check_choice("channel", self.channel, Channel)
+        if self.workers_per_node is not None:
+            check_whole("workers_per_node", self.workers_per_node, 1)
