@@ -16,7 +16,7 @@ from rayshard.model.timing import completion_delays
 
 # Draws depend on where a batch ends, so every plan must use the same size.
 BATCH_TRIALS = 2048
-MAX_TIMES_AT_ONCE = 1 << 20
+MAX_TIMES_AT_ONCE = 1 << 19
 NORMAL_95 = 1.959964
 
 

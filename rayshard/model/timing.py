@@ -44,9 +44,13 @@ def time_to_collect(times: np.ndarray, sizes: np.ndarray, needed: float) -> np.n
     """When `needed` is in, from results of `sizes` that arrive at `times` (trials, results)."""
     if sizes.sum() - sizes.min() < needed:
         return times.max(axis=1)
-    if sizes.min() == sizes.max():
-        rank = math.ceil(needed / sizes[0]) - 1
-        return np.partition(times, rank, axis=1)[:, rank]
+    unit = np.gcd.reduce(sizes) if sizes.dtype.kind == "i" else 0
+    if sizes.mean() <= 6 * unit:
+        # Selecting among equal pieces is several times faster than sorting.
+        pieces = times.take(np.repeat(np.arange(len(sizes)), sizes // unit), axis=1)
+        rank = math.ceil(needed / unit) - 1
+        pieces.partition(rank, axis=1)
+        return pieces[:, rank]
     order = np.argsort(times, axis=1)
     last = (np.cumsum(sizes[order], axis=1) < needed).sum(axis=1)
     trials = np.arange(len(times))

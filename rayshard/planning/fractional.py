@@ -29,7 +29,8 @@ def _help_worst_master(values: np.ndarray, shares: np.ndarray, max_masters: int)
             break
         levelling = np.floor(gap / (values[giver, 1:] + values[taker, 1:]) / SHARE_STEP)
         held = shares[giver, 1:]
-        moved = np.minimum(levelling * SHARE_STEP, held)
+        # However fast the taker would be, it needs some share.
+        moved = np.minimum(np.maximum(levelling, held > SHARE_STEP) * SHARE_STEP, held)
         movable = (moved > 0) & (shares[taker, 1:] == 0) & (has_room[1:] | (moved == held))
         if movable.any():
             worker = np.where(movable, values[taker, 1:] * held, -1).argmax()

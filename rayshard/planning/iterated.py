@@ -12,19 +12,18 @@ def iterated_greedy(values: np.ndarray, seed: int) -> np.ndarray:
 
     `values` is the paper's v, shape (masters, 1 + workers), with the masters' own in column 0.
     """
-    own, worth = values[:, 0], values[:, 1:]
-    workers = worth.shape[1]
+    workers = values.shape[1] - 1
     rng = np.random.default_rng(seed)
-    favourite = worth.argmax(axis=0)
+    favourite = values[:, 1:].argmax(axis=0)
     owners = favourite.copy()
     best, best_totals, best_iteration = favourite, [-np.inf], 0
     for iteration in range(MAX_ITERATIONS):
-        totals = own + np.bincount(owners, worth[owners, np.arange(workers)], len(own))
-        _insert(worth, owners, totals)
-        _interchange(worth, owners, totals)
+        _insert(values, owners)
+        _interchange(values, owners)
+        totals = sorted(_totals(values, owners))
         # Sorted totals compare by the worst master first, and break ties by the next.
-        if sorted(totals) > best_totals:
-            best, best_totals, best_iteration = owners.copy(), sorted(totals), iteration
+        if totals > best_totals:
+            best, best_totals, best_iteration = owners.copy(), totals, iteration
         elif iteration - best_iteration >= PATIENCE:
             break
         removed = rng.random(workers) < max(EXPLORED_FRACTION, 2 / max(workers, 4))
@@ -32,20 +31,29 @@ def iterated_greedy(values: np.ndarray, seed: int) -> np.ndarray:
     return best
 
 
-def _insert(worth: np.ndarray, owners: np.ndarray, totals: np.ndarray) -> None:
+def _totals(values: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """The paper's V."""
+    held = values[owners, 1 + np.arange(len(owners))]
+    return values[:, 0] + np.bincount(owners, held, len(values))
+
+
+def _insert(values: np.ndarray, owners: np.ndarray) -> None:
     """Move each worker to the worst-off master, if its own master stays better off than that."""
+    totals = _totals(values, owners)
     for worker, giver in enumerate(owners):
-        taker = totals.argmin()
+        taker = owners[worker] = totals.argmin()
+        # Summed afresh: subtracting a far faster worker would leave no digit of the rest.
+        moved = _totals(values, owners)
         # Testing the giver, not the new minimum, also makes progress when masters tie for last.
-        left = totals[giver] - worth[giver, worker]
-        if left > totals[taker] + 1e-12 * totals[giver]:
-            totals[giver] = left
-            totals[taker] += worth[taker, worker]
-            owners[worker] = taker
+        if moved[giver] > totals[taker] * (1 + 1e-12):
+            totals = moved
+        else:
+            owners[worker] = giver
 
 
-def _interchange(worth: np.ndarray, owners: np.ndarray, totals: np.ndarray) -> None:
+def _interchange(values: np.ndarray, owners: np.ndarray) -> None:
     """Swap two workers if that adds value and leaves both masters above the minimum."""
+    worth, totals = values[:, 1:], _totals(values, owners)
     held = worth[owners, np.arange(len(owners))]
     for worker, master in enumerate(owners):
         gain_here = worth[master] - held[worker]
@@ -54,8 +62,7 @@ def _interchange(worth: np.ndarray, owners: np.ndarray, totals: np.ndarray) -> N
         gain = np.where(new_least > totals.min(), gain_here + gain_there, 0.0)
         other = gain.argmax()
         if gain[other] > 0:
-            totals[master] += gain_here[other]
-            totals[owners[other]] += gain_there[other]
             pair = np.array([worker, other])
             owners[pair] = owners[other], master
             held[pair] = worth[owners[pair], pair]
+            totals = _totals(values, owners)

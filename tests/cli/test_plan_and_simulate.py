@@ -1,0 +1,88 @@
+import json
+import subprocess
+import sys
+
+import pytest
+import typer
+from typer.testing import CliRunner
+
+from rayshard.cli.plan import plan_command
+from rayshard.cli.simulate import simulate_command
+from rayshard.errors import InputError
+
+STATS = {"mean_s", "p50_s", "p95_s", "p99_s"}
+app = typer.Typer()
+app.command("plan")(plan_command)
+app.command("simulate")(simulate_command)
+
+
+def run(line):
+    result = CliRunner().invoke(app, line.split(), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result
+
+
+def test_plan_json():
+    fields = json.loads(run("plan paper-small --policy fractional --rho 0.99 --json").stdout)
+    assert (fields["format"], fields["policy"], set(fields["predicted"])) == (
+        1,
+        "fractional",
+        STATS,
+    )
+    assert fields["success"]["each_master_s"] < fields["success"]["round_s"]
+    assert fields["success"]["round_s"] == pytest.approx(fields["predicted"]["p99_s"])
+    for master in fields["masters"]:
+        assert set(master) == {"name", "rows", "block_rows", "nodes"}
+        own = master["nodes"][0]
+        assert set(own) == {"node", "rows", "compute_share", "bandwidth_share", "chunks"}
+        assert own["node"] == master["name"]
+        assert sum(node["rows"] for node in master["nodes"]) == pytest.approx(20_000, rel=0.01)
+
+
+def test_plan_and_simulate_agree_under_the_same_options():
+    options = (
+        "paper-small --policy fractional --mode resident --time-scale 0.1 --max-redundancy 1.5 "
+        "--block-rows 25 --max-masters-per-worker 1 --seed 3 --json"
+    )
+    planning, simulating = run(f"plan {options}"), run(f"simulate {options}")
+    planned = json.loads(planning.stdout)
+    (simulated,) = json.loads(simulating.stdout)["results"]
+    assert (planned["redundancy"], planned["masters"][0]["block_rows"]) == (1.5, 25)
+    assert 0.2 < planned["predicted"]["mean_s"] < 0.35
+    assert simulated["simulated"] == pytest.approx(planned["predicted"], rel=0.02)
+    assert "capped" in planning.stderr
+    assert "capped" in simulating.stderr
+
+
+def test_simulate_compares_policies():
+    line = "simulate paper-small --policy uncoded --policy simple --trials 500"
+    results = json.loads(run(f"{line} --json").stdout)["results"]
+    assert [(r["policy"], r["trials"]) for r in results] == [("uncoded", 500), ("simple", 500)]
+    assert f"{results[1]['simulated']['mean_s'] * 1e3:.0f} ±" in run(line).stdout
+
+
+@pytest.mark.parametrize(("policy", "source"), [("simple", "exact"), ("speculative", "simulated")])
+def test_plan_says_where_its_figures_come_from(policy, source):
+    assert f"slowest master ({source}" in run(f"plan paper-small --policy {policy}").stdout
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("plan demo --rho 95", "give 0.95"),
+        ("plan demo --time-scale 0", "--time-scale must be"),
+        ("simulate demo --time-scale nan", "--time-scale must be"),
+        ("simulate demo --policy simple --policy strem", "Did you mean 'stream'"),
+    ],
+)
+def test_bad_input(line, message):
+    with pytest.raises(InputError, match=message):
+        run(line)
+
+
+def test_planning_does_not_import_ray():
+    code = (
+        "import sys; from rayshard.cli.plan import plan_command; plan_command('demo', 'simple');"
+        "sys.exit('ray' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
