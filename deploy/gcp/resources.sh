@@ -1,0 +1,74 @@
+#!/bin/bash
+# What cluster.yaml needs besides VMs: a network, its firewall and the head's account.
+# Usage: resources.sh create NAME PROJECT ZONE SSH_FROM | delete NAME PROJECT ZONE
+# Either can be run again after a failure.
+set -euo pipefail
+action=$1 name=$2 project=$3 zone=$4
+region=${zone%-*}
+subnet=10.77.0.0/24
+account=$name-head@$project.iam.gserviceaccount.com
+role=rayshardHead
+export CLOUDSDK_CORE_PROJECT=$project CLOUDSDK_CORE_DISABLE_PROMPTS=1
+
+# Of the project's VMs, the head may touch only those that Ray names after this cluster.
+own_vms="resource.name.startsWith('projects/$project/zones/$zone/instances/ray-$name-')"
+binding=("$project" --member="serviceAccount:$account" --role="projects/$project/roles/$role"
+  --condition="title=$name,expression=resource.type != 'compute.googleapis.com/Instance' || $own_vms")
+
+exists() { gcloud "$@" >/dev/null 2>&1; }
+
+create() {
+  exists compute networks describe "$name" ||
+    gcloud compute networks create "$name" --subnet-mode=custom
+  exists compute networks subnets describe "$name" --region="$region" ||
+    gcloud compute networks subnets create "$name" --network="$name" --region="$region" \
+      --range=$subnet
+  allow ssh tcp:22 "$1"
+  allow nodes tcp $subnet
+  exists iam service-accounts describe "$account" ||
+    gcloud iam service-accounts create "$name-head"
+  exists iam roles describe $role --project="$project" ||
+    gcloud iam roles create $role --project="$project" --permissions="$(
+      printf 'compute.%s,' instances.{create,delete,get,list,setLabels,setMetadata} \
+        disks.create subnetworks.{use,useExternalIp}
+    )compute.zoneOperations.get"
+  # A new account takes a moment to become known.
+  for wait in 0 10 20 30; do
+    sleep $wait
+    gcloud projects add-iam-policy-binding "${binding[@]}" >/dev/null && return
+  done
+  return 1
+}
+
+allow() {
+  if exists compute firewall-rules describe "$name-$1"; then
+    gcloud compute firewall-rules update "$name-$1" --allow="$2" --source-ranges="$3"
+  else
+    gcloud compute firewall-rules create "$name-$1" --network="$name" --allow="$2" \
+      --source-ranges="$3"
+  fi
+}
+
+# The role stays: it grants nothing unbound, and a deleted role's name is blocked for weeks.
+delete() {
+  # Fail here if we cannot see the project, or everything below would seem to be gone already.
+  gcloud compute networks list >/dev/null
+  if exists iam service-accounts describe "$account"; then
+    gcloud projects remove-iam-policy-binding "${binding[@]}" >/dev/null || true
+    gcloud iam service-accounts delete "$account"
+  fi
+  remove firewall-rules "$name-ssh"
+  remove firewall-rules "$name-nodes"
+  remove "networks subnets" "$name" --region="$region"
+  remove networks "$name"
+}
+
+remove() {
+  if exists compute $1 describe "${@:2}"; then gcloud compute $1 delete "${@:2}"; fi
+}
+
+case $action in
+  create) create "$5" ;;
+  delete) delete ;;
+  *) exit 2 ;;
+esac

@@ -1,0 +1,9 @@
+#!/bin/bash
+# The RayJob's work. It is a script because KubeRay runs only the first of several chained
+# commands on the cluster, and the rest in the submitter's pod. Arguments go to `rayshard run`.
+set -euo pipefail
+mkdir -p ~/results
+cd ~/results
+rayshard profile -o cluster.toml --address auto
+rayshard run cluster.toml --address auto --delays none --out run "$@"
+rayshard report run

@@ -1,0 +1,125 @@
+"""A cluster's private folder on the user's machine, and Ray's launcher pointed at it."""
+
+import os
+import platform
+import re
+import secrets
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from rayshard.errors import InputError, RunError
+from rayshard.formats.atomic import write_text
+
+DEPLOY = Path(__file__).resolve().parent
+REMOTE = "~/rayshard-cluster"
+# What one node serialises another must read, and all must compute alike.
+PINNED = ("ray", "numpy", "scipy", "pyzmq")
+
+
+def call(*command: str | Path, what: str, **options: Any) -> None:
+    """Run a program with its output on show. `what` names the step if it fails."""
+    try:
+        status = subprocess.run(command, **options).returncode
+    except FileNotFoundError:
+        raise InputError(f"{what} needs `{command[0]}`. Install it.") from None
+    if status:
+        raise RunError(f"{what} failed with status {status}. The cause is above.")
+
+
+def fill(template: Any, values: Mapping[str, Any]) -> Any:
+    """Parsed YAML with each <name> replaced. One that stands alone keeps its value's type."""
+    if isinstance(template, dict):
+        return {key: fill(item, values) for key, item in template.items()}
+    if isinstance(template, list):
+        return [fill(item, values) for item in template]
+    if not isinstance(template, str):
+        return template
+    if alone := re.fullmatch(r"<(\w+)>", template):
+        return values[alone[1]]
+    return re.sub(r"<(\w+)>", lambda found: values[found[1]], template)
+
+
+class Launcher:
+    def __init__(self, name: str) -> None:
+        # The strictest user of the name is a Google service account, NAME-head.
+        if not re.fullmatch(r"[a-z][a-z0-9-]{0,18}[a-z0-9]", name):
+            raise InputError(
+                f"--name takes 2 to 20 lower-case letters, digits and inner hyphens, not {name!r}."
+            )
+        self.name = name
+        self.folder = Path.home() / ".rayshard" / "clusters" / name
+        self.file = self.folder / "cluster.yaml"
+        self.token = self.folder / "token"
+        self.key = self.folder / "key"
+        self.bundle = self.folder / "bundle"
+
+    def make_folder(self) -> None:
+        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not self.token.exists():
+            self.token.touch(mode=0o600)
+            self.token.write_text(secrets.token_hex(32))
+
+    def public_key(self) -> str:
+        """The public half of this cluster's own SSH key, made on first use."""
+        if not self.key.exists():
+            options = ["-q", "-t", "ed25519", "-N", "", "-C", self.name]
+            call("ssh-keygen", *options, "-f", self.key, what="Making an SSH key")
+        return self.key.with_suffix(".pub").read_text().strip()
+
+    def make_bundle(self, wheel: Path | None, python: str, labels: Mapping[str, str]) -> None:
+        """Gather what every node gets: the wheel, the pins and the scripts of node/."""
+        shutil.rmtree(self.bundle, ignore_errors=True)
+        shutil.copytree(DEPLOY / "node", self.bundle)
+        if wheel:
+            shutil.copy(wheel, self.bundle)
+        else:
+            pip = [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps"]
+            call(*pip, "--wheel-dir", self.bundle, DEPLOY.parent, what="Building the wheel")
+        settings = {
+            "WHEEL": next(self.bundle.glob("*.whl")).name,
+            "PYTHON": python,
+            "PYTHON_VERSION": platform.python_version(),
+            "LABELS": "\n".join(f"{address} {text}" for address, text in labels.items()),
+        }
+        lines = [f"{name}={shlex.quote(value)}\n" for name, value in settings.items()]
+        write_text(self.bundle / "settings.sh", "".join(lines))
+        pins = [f"{package}=={version(package)}\n" for package in PINNED]
+        write_text(self.bundle / "constraints.txt", "".join(pins))
+
+    def write_file(self, provider: str, values: Mapping[str, Any]) -> int:
+        """Write the provider's cluster file with `values` in it. Returns its number of workers."""
+        own = {name: str(getattr(self, name)) for name in ("name", "token", "key", "bundle")}
+        template = yaml.safe_load((DEPLOY / provider / "cluster.yaml").read_text())
+        config = fill(template, {**own, **values})
+        write_text(self.file, yaml.safe_dump(config, sort_keys=False))
+        kinds = config.get("available_node_types", {}).values()
+        listed = config["provider"].get("worker_ips", [])
+        return len(listed) + sum(kind.get("min_workers", 0) for kind in kinds)
+
+    def require_up(self) -> None:
+        if not self.file.exists():
+            raise InputError(f"No cluster called {self.name} is up. Start it with `up`.")
+
+    def ray(self, verb: str, *arguments: str) -> None:
+        self.require_up()
+        environment = {
+            **os.environ,
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_UP_enable_autoscaler_v2": "0",  # node/env.sh says why
+            # Ray's record of the cluster must outlive a reboot of this machine.
+            "RAY_TMPDIR": str(self.folder),
+            "TMPDIR": str(self.folder),
+        }
+        command = [sys.executable, "-m", "ray.scripts.scripts", verb, str(self.file), *arguments]
+        call(*command, what=f"`ray {verb}`", env=environment)
+
+    def on_head(self, script: str) -> None:
+        self.ray("exec", f"source {REMOTE}/bundle/env.sh && {script}")

@@ -1,0 +1,51 @@
+#!/bin/bash
+# Installs the bundled wheel in an environment of its own, with the pinned Python and packages.
+# With arguments, adds those packages to that environment.
+set -euo pipefail
+source ~/rayshard-cluster/bundle/env.sh
+cd "$CLUSTER_HOME"
+chmod 700 .
+export PIP_DISABLE_PIP_VERSION_CHECK=1
+
+install() {
+  "${PYTHON:-tools/bin/python}" -m pip --python venv/bin/python install --quiet \
+    --constraint bundle/constraints.txt "$@"
+}
+
+# uv uses the pinned Python if this machine has it, and otherwise downloads it.
+from_the_registry() {
+  python3 -m venv tools
+  tools/bin/python -m pip install --quiet 'pip>=22.3' uv
+  UV_PYTHON_INSTALL_DIR=$PWD/python tools/bin/uv venv --no-cache --python "$PYTHON_VERSION" venv
+  install "bundle/$WHEEL"
+}
+
+# The dependencies come from $PYTHON's environment, which is only read.
+offline() {
+  found=$("$PYTHON" -c 'import platform; print(platform.python_version())')
+  if [ "$found" != "$PYTHON_VERSION" ]; then
+    echo "$PYTHON on $HOSTNAME is Python $found, but every node needs $PYTHON_VERSION," \
+      "the version that runs deploy/cluster.py." >&2
+    exit 1
+  fi
+  "$PYTHON" -m venv --without-pip venv
+  "$PYTHON" -c 'import site; print(*site.getsitepackages(), sep="\n")' \
+    >"venv/lib/python${found%.*}/site-packages/dependencies.pth"
+  install --no-index --no-deps --ignore-installed "bundle/$WHEEL"
+  # This one installs nothing. It fails on a dependency that is missing or not the pinned one.
+  install --no-index "bundle/$WHEEL"
+  # Ray starts its workers with the Python that started it, and only ours has the wheel.
+  printf '#!/bin/sh\nexec "%s" -m ray.scripts.scripts "$@"\n' "$PWD/venv/bin/python" >venv/bin/ray
+  chmod +x venv/bin/ray
+}
+
+if [ $# -gt 0 ]; then
+  install "$@"
+  exit
+fi
+rm -rf venv
+if [ -n "$PYTHON" ]; then offline; else from_the_registry; fi
+
+# `ray down` and `ray attach` look for `ray` in a login shell.
+hook='PATH=$PATH:~/rayshard-cluster/venv/bin # rayshard-cluster'
+grep -qsxF "$hook" ~/.bashrc || printf '\n%s\n' "$hook" >>~/.bashrc

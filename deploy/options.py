@@ -1,0 +1,118 @@
+"""The command line of cluster.py. Everything here is checked before anything is made."""
+
+import ipaddress
+import re
+from argparse import REMAINDER, ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+WIDEST_SSH_PREFIX = 16
+_LABEL = r"[A-Za-z0-9][\w./-]*=[A-Za-z0-9][\w.-]*"
+
+
+def ssh_source(text: str) -> str:
+    try:
+        network = ipaddress.IPv4Network(text, strict=False)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not an IPv4 address or range") from None
+    if network.prefixlen < WIDEST_SSH_PREFIX or network.network_address.is_unspecified:
+        raise ArgumentTypeError(
+            f"{text} is not your own address. Give that, or a range up to /{WIDEST_SSH_PREFIX}"
+        )
+    return str(network)
+
+
+def machine(text: str) -> tuple[str, str]:
+    """ADDRESS[,KEY=VALUE...] as the address and its labels."""
+    address, _, labels = text.partition(",")
+    try:
+        ipaddress.IPv4Address(address)
+    except ValueError:
+        raise ArgumentTypeError(f"{address!r} is not an IPv4 address") from None
+    if labels and not re.fullmatch(f"{_LABEL}(,{_LABEL})*", labels):
+        raise ArgumentTypeError(f"labels look like instance=slow,rack=2, not {labels!r}")
+    return address, labels
+
+
+def existing_file(text: str) -> Path:
+    path = Path(text).expanduser().resolve()
+    if not path.is_file():
+        raise ArgumentTypeError(f"there is no file {text}")
+    return path
+
+
+def wheel_file(text: str) -> Path:
+    if not Path(text).match("rayshard-*.whl"):
+        raise ArgumentTypeError(f"{text} is not a wheel of rayshard")
+    return existing_file(text)
+
+
+def like(example: str, pattern: str) -> Callable[[str], str]:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ArgumentTypeError(f"should look like {example}, not {text!r}")
+        return text
+
+    return check
+
+
+def parse(arguments: list[str]) -> Namespace:
+    parser = ArgumentParser(description="Run rayshard on your own machines with Ray's launcher.")
+    parser.add_argument("--name", default="rayshard", help="tells several clusters apart")
+    steps = parser.add_subparsers(dest="step", required=True)
+    _add_up(steps.add_parser("up", help="start a cluster, or update it"))
+
+    run = steps.add_parser(
+        "run",
+        help="run on the cluster, and bring the report back",
+        epilog="Options after -- go to `rayshard run`.",
+    )
+    run.add_argument("scenario", nargs="?", help="default: profile the cluster")
+    run.add_argument("--out", type=Path, help="a new folder for the results (default: in runs/)")
+
+    execute = steps.add_parser("exec", help="run any command on the head")
+    execute.add_argument("command", nargs=REMAINDER)
+    steps.add_parser("down", help="terminate the cluster and remove what `up` made")
+
+    split = arguments.index("--") if "--" in arguments else len(arguments)
+    options = parser.parse_args(arguments[:split])
+    options.passed_on = arguments[split + 1 :]
+    if options.passed_on and options.step in ("up", "down"):
+        parser.error(f"`{options.step}` takes nothing after --")
+    return options
+
+
+def _add_up(up: ArgumentParser) -> None:
+    common = ArgumentParser(add_help=False)
+    common.add_argument("--wheel", type=wheel_file, help="default: build one of this checkout")
+    common.add_argument("--no-launch", action="store_true", help="stop just before `ray up`")
+    common.set_defaults(python="")
+    cloud = ArgumentParser(add_help=False, parents=[common])
+    cloud.add_argument(
+        "--ssh-from", type=ssh_source, required=True, help="your public IPv4 address or range"
+    )
+    providers = up.add_subparsers(dest="provider", required=True)
+
+    aws = providers.add_parser("aws", parents=[cloud], help="EC2 instances")
+    aws.add_argument("--zone", type=like("us-east-2a", r"([a-z]+-)+\d+[a-z]"), required=True)
+
+    gcp = providers.add_parser("gcp", parents=[cloud], help="Compute Engine VMs")
+    gcp.add_argument("--project", type=like("my-project", r"[a-z][a-z0-9-]+"), required=True)
+    gcp.add_argument("--zone", type=like("us-east1-b", r"[a-z]+-[a-z]+\d+-[a-z]"), required=True)
+
+    ssh = providers.add_parser("ssh", parents=[common], help="machines that you already have")
+    shape = "ADDRESS[,KEY=VALUE...]"
+    ssh.add_argument("--head", type=machine, required=True, metavar=shape)
+    ssh.add_argument("--worker", type=machine, action="append", required=True, metavar=shape)
+    ssh.add_argument(
+        "--head-ssh",
+        type=like("head.example.org", r"\w[\w.-]*"),
+        help="where you reach the head, if not at --head",
+    )
+    ssh.add_argument("--user", type=like("ubuntu", r"\w[\w.-]*"), required=True)
+    ssh.add_argument("--key", type=existing_file, required=True, help="is copied to the head")
+    ssh.add_argument(
+        "--python",
+        default="",
+        help="a Python on the nodes that has rayshard's dependencies; nothing is then downloaded",
+    )

@@ -1,0 +1,35 @@
+from pathlib import Path
+
+import pytest
+from testbed import why_unavailable
+
+DEPLOY = Path(__file__).resolve().parents[2] / "deploy"
+
+
+@pytest.fixture(scope="session")
+def namespaces():
+    if reason := why_unavailable():
+        pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def deploy():
+    return DEPLOY
+
+
+@pytest.fixture(scope="session")
+def wheel(tmp_path_factory):
+    """Stands in for a wheel where it is only copied."""
+    path = tmp_path_factory.mktemp("wheel") / "rayshard-0-py3-none-any.whl"
+    path.touch()
+    return path
+
+
+@pytest.fixture
+def cluster(monkeypatch, tmp_path):
+    """deploy/cluster.py as a module, with a home of its own."""
+    monkeypatch.syspath_prepend(DEPLOY)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    import cluster
+
+    return cluster

@@ -1,0 +1,115 @@
+"""deploy/aws against moto, on a host whose only network is loopback."""
+
+import json
+import shutil
+from collections import Counter
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import yaml
+from testbed.host import HOME, Host
+
+ENVIRONMENT = {
+    "AWS_ENDPOINT_URL": "http://127.0.0.1:5000",
+    "AWS_ACCESS_KEY_ID": "testing",
+    "AWS_SECRET_ACCESS_KEY": "testing",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_DEFAULT_REGION": "us-east-2",
+    "MOTO_AMIS_PATH": f"{HOME}/images.json",
+}
+OWNER = "203.0.113.7"
+
+
+def image(identifier, owner):
+    return {
+        "ami_id": identifier,
+        "owner_id": owner,
+        "name": "ubuntu/images/hvm-ssd-gp3/ubuntu-noble-24.04-amd64-server-20260101",
+        "description": "",
+        "public": True,
+        "state": "available",
+        "root_device_name": "/dev/sda1",
+    }
+
+
+@pytest.fixture(scope="module")
+def aws(namespaces, deploy, wheel):
+    """What moto holds after the launch and after the teardown."""
+    if not shutil.which("ssh-keygen"):
+        pytest.skip("needs ssh-keygen: install openssh-client")
+    host = Host("laptop")
+
+    def python(*arguments):
+        return host.run("python", *arguments, env=ENVIRONMENT).stdout
+
+    def state(*arguments):
+        output = python(Path(__file__).with_name("launch_on_moto.py"), *arguments)
+        return json.loads(output.splitlines()[-1])
+
+    try:
+        images = [image("ami-0000000f", "111111111111"), image("ami-0000000c", "099720109477")]
+        (host.home / "images.json").write_text(json.dumps(images))
+        with (host.home / "moto.log").open("w") as log:
+            serve = (
+                "import signal; from moto.server import ThreadedMotoServer as Server;"
+                "Server('127.0.0.1', 5000, verbose=False).start();"
+                "print(flush=True); signal.pause()"
+            )
+            assert host.popen("python", "-c", serve, env=ENVIRONMENT, stderr=log).stdout.readline()
+        options = ["--zone=us-east-2a", f"--ssh-from={OWNER}", f"--wheel={wheel}", "--no-launch"]
+        python(deploy / "cluster.py", "up", "aws", *options)
+        launched = state(".rayshard/clusters/rayshard/cluster.yaml")
+        # Ray never saw the head come up, so `ray down` does not try to log in to it.
+        python(deploy / "cluster.py", "down")
+        return SimpleNamespace(**launched, afterwards=state())
+    finally:
+        host.kill()
+
+
+def running(aws):
+    return [instance for instance in aws.instances if instance["State"]["Name"] == "running"]
+
+
+def test_both_instance_types_launch_from_canonicals_image(aws):
+    assert Counter(i["InstanceType"] for i in running(aws)) == {"t3.small": 3, "c5.large": 3}
+    assert {instance["ImageId"] for instance in running(aws)} == {"ami-0000000c"}
+
+
+def test_only_the_owner_and_the_nodes_get_in(aws):
+    (group,) = aws.groups
+    rules = {
+        (rule["IpProtocol"], rule["FromPort"], rule["ToPort"], source)
+        for rule in group["IpPermissions"]
+        for source in [item["CidrIp"] for item in rule["IpRanges"]]
+        + [item["CidrIpv6"] for item in rule["Ipv6Ranges"]]
+        + [item["GroupId"] for item in rule["UserIdGroupPairs"]]
+    }
+    assert rules == {("tcp", 22, 22, f"{OWNER}/32"), ("tcp", 1, 65535, group["GroupId"])}
+    for instance in running(aws):
+        assert [item["GroupId"] for item in instance["SecurityGroups"]] == [group["GroupId"]]
+
+
+def test_the_head_may_do_what_ray_does_and_no_more(aws):
+    (role,) = aws.roles
+    (document,) = role["inline"]
+    policy = yaml.safe_load(str(document))  # moto gives a stack's policy back as text
+    assert not role["attached"]
+    allowed = {action for statement in policy["Statement"] for action in statement["Action"]}
+    assert allowed == {f"ec2:{name}" for name, _ in aws.head_calls}
+    assert sum("IamInstanceProfile" in instance for instance in running(aws)) == 1
+
+
+def test_workers_bear_the_tag_that_the_heads_rights_depend_on(aws):
+    requests = [request for name, request in aws.head_calls if name == "RunInstances"]
+    assert requests
+    for request in requests:
+        (tags,) = request["TagSpecifications"]
+        assert {"Key": "ray-cluster-name", "Value": "rayshard"} in tags["Tags"]
+        assert "IamInstanceProfile" not in request
+
+
+def test_teardown_terminates_and_leaves_nothing(aws):
+    assert aws.keys
+    assert {i["State"]["Name"] for i in aws.afterwards["instances"]} == {"terminated"}
+    assert [aws.afterwards[kind] for kind in ("groups", "roles", "keys")] == [[], [], []]

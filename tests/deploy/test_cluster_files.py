@@ -1,0 +1,108 @@
+"""The cluster files against Ray's schema, and their safe defaults. Nothing here uses a network."""
+
+import os
+import re
+import subprocess
+import tomllib
+from collections import Counter
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+from ray.autoscaler._private.util import prepare_config, validate_config
+
+from rayshard.formats.scenarios import load_scenario
+
+CLOUD = ("region", "zone", "image", "key_name", "security_group", "head_profile", "project")
+VALUES = {
+    **{name: f"some-{name}" for name in (*CLOUD, "public_key", "user")},
+    "head": "10.0.0.1",
+    "head_ssh": "head.example.org",
+    "workers": ["10.0.0.2", "10.0.0.3"],
+}
+
+
+@pytest.fixture
+def prepared(cluster):
+    """A provider's file as Ray sees it, with Ray's defaults filled in."""
+
+    def prepare(provider):
+        launcher = cluster.Launcher("trial")
+        launcher.make_folder()
+        launcher.write_file(provider, VALUES)
+        return prepare_config(yaml.safe_load(launcher.file.read_text()))
+
+    return prepare
+
+
+@pytest.mark.parametrize("provider", ["aws", "gcp", "ssh"])
+def test_the_file_is_valid_and_keeps_none_of_rays_unsafe_defaults(prepared, provider):
+    config = prepared(provider)
+    validate_config(config)
+    text = yaml.safe_dump(config)
+    assert not re.search(r"0\.0\.0\.0|ray-wheels|pip install|<\w+>", text)
+    assert config["auth_mode"] == "token"
+    assert "--disable-usage-stats" in config["head_start_ray_commands"][-1]
+    assert provider == "ssh" or config["provider"]["cache_stopped_nodes"] is False
+
+
+def test_gcp_uses_its_own_network_and_gives_workers_no_account(prepared):
+    kinds = prepared("gcp")["available_node_types"]
+    accounts = {name: len(kind["node_config"]["serviceAccounts"]) for name, kind in kinds.items()}
+    assert accounts == {"head": 1, "burstable": 0, "compute": 0}
+    for kind in kinds.values():
+        (interface,) = kind["node_config"]["networkInterfaces"]
+        assert interface["subnetwork"].endswith("/subnetworks/trial")
+
+
+def test_gcps_firewall_admits_only_the_owner_and_the_nodes(deploy, tmp_path):
+    gcloud = tmp_path / "gcloud"
+    gcloud.write_text(f'#!/bin/bash\necho "$*" >>{tmp_path}/calls\n[[ $* != *describe* ]]\n')
+    gcloud.chmod(0o755)
+    subprocess.run(
+        ["bash", deploy / "gcp/resources.sh", "create", "trial", "p", "r-a", "203.0.113.7/32"],
+        env={"PATH": f"{tmp_path}:{os.defpath}"},
+        check=True,
+    )
+    calls = (tmp_path / "calls").read_text()
+    (subnet,) = re.findall(r"--range=(\S+)", calls)
+    rules = re.findall(r"--network=trial --allow=(\S+) --source-ranges=(\S+)", calls)
+    assert rules == [("tcp:22", "203.0.113.7/32"), ("tcp", subnet)]
+    assert calls.count("firewall-rules create") == 2
+
+
+@pytest.mark.parametrize("provider", ["aws", "gcp"])
+def test_the_example_scenario_has_one_worker_for_each_machine(prepared, deploy, provider):
+    machines = Counter()
+    for kind in prepared(provider)["available_node_types"].values():
+        machines[tuple(kind["labels"].items())] += kind.get("min_workers", 0)
+    workers = load_scenario(deploy / "aws/scenario.toml").workers
+    assert Counter(worker.pin.labels for worker in workers) == +machines
+
+
+def test_the_ray_job_is_closed_and_cleans_up(deploy):
+    job, policy = yaml.safe_load_all((deploy / "kubernetes/rayjob.yaml").read_text())
+    spec = job["spec"]["rayClusterSpec"]
+    assert spec["authOptions"] == {"mode": "token"}
+    assert spec["headGroupSpec"]["serviceType"] == "ClusterIP"
+    assert job["spec"]["shutdownAfterJobFinishes"]
+    pods = [group["template"] for group in (spec["headGroupSpec"], *spec["workerGroupSpecs"])]
+    pods.append(job["spec"]["submitterPodTemplate"])
+    assert len({box["image"] for pod in pods for box in pod["spec"]["containers"]}) == 1
+    for pod in pods:
+        assert pod["metadata"]["labels"] == policy["spec"]["podSelector"]["matchLabels"]
+        assert pod["spec"]["securityContext"]["runAsNonRoot"]
+        assert pod["spec"]["automountServiceAccountToken"] is False
+
+
+def test_the_image_fits_the_job_and_the_package(deploy):
+    dockerfile = (deploy / "kubernetes/Dockerfile").read_text()
+    (version,) = re.findall(r"ARG RAY_VERSION=(\S+)", dockerfile)
+    job, _ = yaml.safe_load_all((deploy / "kubernetes/rayjob.yaml").read_text())
+    assert job["spec"]["rayClusterSpec"]["rayVersion"] == version
+    project = tomllib.loads((deploy.parent / "pyproject.toml").read_text())["project"]
+    (ray,) = [need for need in map(Requirement, project["dependencies"]) if need.name == "ray"]
+    assert version in ray.specifier
+    sources = " ".join(re.findall(r"^COPY (.+) \S+$", dockerfile, re.MULTILINE)).split()
+    assert sources
+    assert all((deploy.parent / source).exists() for source in sources)
