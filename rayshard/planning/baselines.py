@@ -88,8 +88,15 @@ def _row_times(team: Team, trials: Trials) -> np.ndarray:
 
 
 def _even_teams(pool: Pool, shares: np.ndarray) -> np.ndarray:
-    """`shares` after masters with an odd node out have passed it to one another."""
+    """`shares` after lone nodes have been given company, and odd ones passed between masters."""
     shares = shares.copy()
+    for lone in np.flatnonzero(np.count_nonzero(shares, axis=1) == 1):
+        served = np.count_nonzero(shares[:, :-1], axis=0)
+        spare = np.flatnonzero((served < pool.limit) & (shares[lone, :-1] == 0))
+        if len(spare):
+            worker = spare[(pool.worth[lone, spare] / (served[spare] + 1)).argmax()]
+            shares[lone, worker] = 1 / max(served[worker], 1)
+            shares = refill(shares)
     odd = np.flatnonzero(np.count_nonzero(shares, axis=1) % 2)
     odd = odd[np.argsort((shares * pool.worth).sum(axis=1)[odd], kind="stable")]
     for taker, giver in zip(odd[: len(odd) // 2], odd[::-1], strict=False):

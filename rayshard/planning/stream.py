@@ -8,6 +8,7 @@ charged for messages and decoding, then settle the redundancy, the chunk size an
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from operator import attrgetter
 
 import numpy as np
 
@@ -29,6 +30,9 @@ CHUNK_SCALES = (0.5, 0.7, 1, 1.4, 2, 3, 5)
 BLOCK_COUNTS = (10, 25, 50, 100, 160, 250, 400, 500, 1000, 2000)
 # The slowest master is found by a norm of this power, which is smooth where a maximum is not.
 SOFT_MAXIMUM = 40
+SHARE_STEPS = 40
+# Smaller teams are tried while a task and a result per node cost this part of the delay.
+NOTABLE_OVERHEAD = 0.1
 # With fewer chunks to a node than this, the fluid picture is poor and whole shards may do better.
 FEW_CHUNKS = 2.5
 
@@ -50,34 +54,32 @@ def stream(scenario: Scenario, options: PlanOptions) -> Allocation:
         return float(np.minimum(speeds, 3 * speeds[len(speeds) // 2]).mean())
 
     pool, trials = Pool(scenario, options, flow), Trials(scenario, options)
-
-    def score(choices: Sequence[_Choice]) -> float:
-        return trials.score([choice.delays for choice in choices])
-
-    @dataclass(frozen=True)
-    class Layout:
-        shares: np.ndarray
-        tuners: list[_Tuner]
-        score: float
-
-    def layout(shares: np.ndarray) -> Layout:
-        shares = pool.without_crumbs(polish(shares, _FluidCost(pool, shares, trials), 40))
-        tuners = [_Tuner(team, trials) for team in pool.teams(shares)]
-        return Layout(shares, tuners, score([tuner.first() for tuner in tuners]))
-
     starts = [pool.balanced(), *pool.spread(MOST_SPREAD_PAIRS)]
-    best = min(map(layout, starts), key=lambda found: found.score)
+    best = min((_Layout(pool, trials, shares) for shares in starts), key=attrgetter("score"))
     # On a quick job, a node can cost more in messages than it saves.
     nodes = np.count_nonzero(best.shares, axis=1).max()
-    while nodes > 1 and 2 * nodes * costs.MESSAGE_S > 0.1 * best.score:
+    while nodes > 1 and 2 * nodes * costs.MESSAGE_S > NOTABLE_OVERHEAD * best.score:
         nodes = nodes * 3 // 4
-        best = min(best, layout(pool.fastest(best.shares, nodes)), key=lambda found: found.score)
+        fewer = _Layout(pool, trials, pool.fastest(best.shares, nodes))
+        best = min(best, fewer, key=attrgetter("score"))
 
     choices = [tuner.best() for tuner in best.tuners]
     if np.mean([node.chunks for choice in choices for node in choice.plan.nodes]) < FEW_CHUNKS:
-        whole = whole_shards(pool, [best.shares])
-        choices = min(choices, [_charge(trials, *m) for m in enumerate(whole)], key=score)
+        whole = [
+            _charge(trials, *master) for master in enumerate(whole_shards(pool, [best.shares]))
+        ]
+        choices = min(choices, whole, key=lambda plans: trials.score([c.delays for c in plans]))
     return Allocation(tuple(choice.plan for choice in choices))
+
+
+class _Layout:
+    """The best shares near `shares`, scored by each master's first guess at the rest."""
+
+    def __init__(self, pool: Pool, trials: Trials, shares: np.ndarray) -> None:
+        cost = _FluidCost(pool, shares, trials)
+        self.shares = pool.without_crumbs(polish(shares, cost, SHARE_STEPS))
+        self.tuners = [_Tuner(team, trials) for team in pool.teams(self.shares)]
+        self.score = trials.score([tuner.first().delays for tuner in self.tuners])
 
 
 def _sampled_speeds(team: Team, trials: Trials) -> np.ndarray:

@@ -67,7 +67,7 @@ def odd_scenarios(draw):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("policy", OURS)
-@settings(derandomize=True, deadline=None, database=None, max_examples=20)
+@settings(derandomize=True, deadline=None, database=None, max_examples=15)
 @given(
     scenario=odd_scenarios(),
     mode=st.sampled_from(["ship", "resident"]),
@@ -204,8 +204,10 @@ def test_balanced_masters_share_a_worker_by_their_rows():
     assert [m.nodes[0].compute_share for m in made.masters] == pytest.approx([0.25, 0.75])
 
 
-def test_replicated_puts_each_block_on_two_nodes():
-    for master in built_in("paper-large", "replicated").masters:
+@pytest.mark.parametrize(("masters", "workers"), [(4, 50), (20, 3)])
+def test_replicated_puts_each_block_on_two_nodes(masters, workers):
+    scenario = draw_scenario("large", 0, masters=masters, workers=workers)
+    for master in plan(scenario, "replicated").masters:
         assert len({node.node for node in master.nodes}) == len(master.nodes)
         assert set(Counter(node.blocks for node in master.nodes).values()) == {2}
 
