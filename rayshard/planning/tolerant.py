@@ -86,6 +86,7 @@ class OperatorAdapter:
         self._like_the_others = Expectation(np.ones(1))
         self._weighed, self._candidate = np.ones(len(workers)), self.plan
         self._recent: deque[tuple[float, float]] = deque(maxlen=15)
+        self._looks: deque[np.ndarray] = deque(maxlen=2)
         self._moves: deque[int] = deque(maxlen=8)
         self._row_s = self._delay_s = 0.0
         self._rounds = self._late_rounds = self._new_studies = self._gainful_looks = 0
@@ -141,7 +142,9 @@ class OperatorAdapter:
 
     def _gain_s(self) -> float:
         """What the best plan would save in a product, or 0 if that is too little to trust."""
-        slowdowns = self._filter.slowdowns(0.5)[0]
+        # One worker's passing bad spell must not be built into a move made for another's sake.
+        self._looks.append(self._filter.slowdowns(0.5)[0])
+        slowdowns = np.min(self._looks, axis=0)
         # Every worker must earn a block, or its recovery would go unseen.
         slowdowns = np.minimum(slowdowns, slowdowns.min() * MOST_BLOCKS_PER_WORKER / 2)
         if np.abs(np.log(slowdowns / self._weighed)).max() > 0.2:
