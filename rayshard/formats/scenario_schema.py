@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 import reprlib
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -40,7 +41,7 @@ def _moderate(value: float) -> float:
 
 
 def _printable(name: str) -> str:
-    if not name.strip() or not name.isprintable() or len(name) > 200:
+    if not name.strip() or re.search(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", name) or len(name) > 200:
         raise ValueError(f"should be 1 to 200 printable characters, not {reprlib.repr(name)}")
     return name
 

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,7 +20,8 @@ _SAMPLE_ROWS = 200
 _SAMPLE_CHARACTERS = 200_000
 _SEPARATORS = "\t;|, "
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//)+(.*)")
-_RULE = re.compile(r"[-=+|:\s]*[-=]{3}[-=+|:\s]*")
+_RULE = re.compile(r"[-=+|:\s]*[-=]{3}[-=+|:\s]*|```\w*")
+_TIME_UNIT = re.compile(r"[(\[]?[mµμun]?s[)\]]?")
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median):?", re.IGNORECASE)
 _COMMA_NUMBER = re.compile(r"(?<!\S)[-+−]?\d+,\d+(?:[eE][-+]?\d+)?(?!\S)")
@@ -87,8 +89,16 @@ def find_table(text: str, source: str, *, one_column: bool) -> Table:
     # NumPy writes its header as a comment.
     if not above and first_line - 1 in comments:
         remark = _split(comments[first_line - 1], separator)
+        remark = _join_words(remark, size) if separator == " " else remark
         above = [remark] if len(remark) == size and all(remark) else []
-    header = _find_header(above, body, size)
+    names = [_join_words(cells, size) for cells in above] if separator == " " else above
+    header = _find_header(names, body, size)
+    if above and any(is_number(cell) and re.search("[.,]", cell) for cell in above[-1]):
+        warnings.warn(
+            f"{source}: {' '.join(above[-1]).strip()[:40]!r} is skipped as a title, "
+            "although it holds a number. Correct it if it is data.",
+            stacklevel=2,
+        )
 
     # Spreadsheets pad a table with empty columns on either side.
     used = [i for row in [*body, header or []] for i, cell in enumerate(row[:size]) if cell]
@@ -100,8 +110,8 @@ def find_table(text: str, source: str, *, one_column: bool) -> Table:
                 continue
             if len(cells) < right or any(cells[right:]) or any(cells[:left]):
                 raise InputError(
-                    f"{source}, line {line}: the table is ragged. This line has {len(cells)} "
-                    f"values where others have {right}. Correct it or delete it."
+                    f"{source}, line {line}: the table is ragged. Other lines have {right} "
+                    f"values, and this one has {len(cells)}. Correct it or delete it."
                 )
             if _SUMMARY.fullmatch(cells[left]) and not _SUMMARY.fullmatch(body[0][left]):
                 raise InputError(
@@ -214,6 +224,8 @@ def _find_start(rows: list[list[str]], source: str) -> tuple[int, int]:
     after_header = False
     for index, (cells, count) in enumerate(zip(rows, numbers, strict=True)):
         filled = [cell for cell in cells if cell]
+        if not count and any(map(_TIME_UNIT.fullmatch, filled)):
+            continue
         if len(filled) == full or after_header:
             # A bad value in the first row must be reported, not taken for a header.
             broken = any(map(MISSING.fullmatch, filled)) or (
@@ -242,6 +254,14 @@ def _is_numbered_header(body: list[list[str]]) -> bool:
     return all(labels) and (names[0] == "0" or counts_up(labels) or not any(map(is_number, labels)))
 
 
+def _join_words(words: list[str], size: int) -> list[str]:
+    """Column names from a line split at blanks, where "time (ms)" has come apart."""
+    line = " ".join(words)
+    if size == 1:
+        return [line]
+    return words if len(words) <= size else re.split(r" (?![(\[])", line)
+
+
 def _find_header(above: list[list[str]], body: list[list[str]], size: int) -> list[str] | None:
     """The column names among the rows `above` the data, as `size` cells."""
     used = [i for i, cell in enumerate(body[0][:size]) if cell]
@@ -250,8 +270,9 @@ def _find_header(above: list[list[str]], body: list[list[str]], size: int) -> li
         for cells in above
         if not any(cells[size:]) and all(i < len(cells) and cells[i] for i in used[1:] or used)
     ]
-    if len(fitting) > 1 and any(re.fullmatch(r"[(\[]?[mµμun]?s[)\]]?", c) for c in fitting[-1]):
-        return [f"{name} {unit}".strip() for name, unit in zip(*fitting[-2:], strict=True)]
+    if len(fitting) > 1 and any(map(_TIME_UNIT.fullmatch, fitting[-1])):
+        pairs = zip(*fitting[-2:], strict=True)
+        return [f"{name} {unit}" if _TIME_UNIT.fullmatch(unit) else name for name, unit in pairs]
     if fitting:
         return fitting[-1]
     # R names every column but that of the row labels.

@@ -26,6 +26,7 @@ _UNIT_WORDS = {
     }.items()
     for word in words.split()
 }
+_JSON_REMARK = r"(?:#|//|```).*"
 _PROFILE_COLUMN = "compute_s_per_row"
 
 
@@ -68,8 +69,8 @@ def read_trace(
     if unit is not None and unit.lower() not in _UNIT_WORDS:
         raise InputError(f"The unit must be one of {', '.join(PER_SECOND)}, not {unit!r}.")
     text = read_text(path, any_code_page=True)
-    if re.match(r"\s*(\{|\[\s*[-\d{\]])", text):
-        table = _json_table(text, str(path))
+    if re.match(rf"(?:\s|{_JSON_REMARK})*+(\{{|\[\s*[-\d{{\]])", text):
+        table = _json_table(re.sub(rf"(?m)^{_JSON_REMARK}", "", text), str(path))
     else:
         table = find_table(text, str(path), one_column=True)
     for key, name in (("node", node), ("master", master)):
@@ -145,14 +146,17 @@ def _flatten(value: Any, key: str) -> Iterator[tuple[str, str]]:
 
 
 def _matches(table: Table, name: str) -> list[int]:
-    """The columns called `name`: exactly, or else apart from case, blanks and underscores."""
+    """The columns called `name`: exactly, or else apart from case, blanks and a unit."""
 
     def loose(text: str) -> str:
         return re.sub(r"[\s_]+", "", text).casefold()
 
     header = list(enumerate(table.header or []))
     exact = [i for i, cell in header if cell == name]
-    return exact or [i for i, cell in header if loose(cell) == loose(name)]
+    close = [i for i, cell in header if loose(cell) == loose(name)]
+    # A row of units under the header adds a last word to the names.
+    stems = [(i, *cell.rpartition(" ")[::2]) for i, cell in header]
+    return exact or close or [i for i, stem, last in stems if stem == name and _unit_in_name(last)]
 
 
 def _cells(table: Table, name: str) -> list[str]:
@@ -222,7 +226,8 @@ def _choose_column(table: Table) -> int:
 
 def _unit_in_name(name: str) -> str | None:
     """The unit in a name such as latency_ms, "time (µs)", durationMs or compute_s_per_row."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower()
+    # Among small letters, US is a country.
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])" + r"|US" * (not name.isupper()), " ", name).lower()
     units = {_UNIT_WORDS.get(word) for word in re.findall(r"(?:[^\W\d_]|')+", spaced)} - {None}
     return units.pop() if len(units) == 1 else None
 

@@ -46,6 +46,7 @@ PLAIN = "1.5,-2,3000.25\n4,0.05,6\n"
         f"Stiffness,,\n,,\n{PLAIN},,\n",
         f"# it's \"made, by hand\n{PLAIN}# end\n",
         f'"two\nlines",b,c\n{PLAIN}',
+        f"```csv\n{PLAIN}```\n",
         "sep=;\n1,5;-2;3000,25\n4;0,05;6\n",
         "\n\n1.5,-2,3000.25\n\n4,0.05,6\n\n",
         ",1.5,-2,3000.25\n,4,0.05,6\n",
@@ -157,6 +158,11 @@ def test_a_bad_or_ambiguous_vector_is_refused(file, content, message):
 def test_what_may_be_a_numbering_is_kept_with_a_warning(file, content, part):
     with pytest.warns(UserWarning, match=f"first {part}"):
         assert read_matrix(file(content)).shape == (3, 3)
+
+
+def test_a_title_that_may_be_a_value_is_skipped_with_a_warning(file):
+    with pytest.warns(UserWarning, match="'about 1.5' is skipped as a title"):
+        assert read_vector(file("about 1.5\n2.5\n3.5\n")).tolist() == [2.5, 3.5]
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -1,0 +1,77 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import typer
+from typer.testing import CliRunner
+
+from rayshard.cli.fit import fit_command
+from rayshard.errors import InputError
+
+
+def fit(*arguments):
+    app = typer.Typer()
+    app.command()(fit_command)
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+@pytest.fixture
+def samples(tmp_path):
+    np.savetxt(tmp_path / "t2.txt", 1.36 + np.random.default_rng(0).exponential(1 / 4.976, 10_000))
+    return tmp_path / "t2.txt"
+
+
+def test_json_gives_the_parameters_in_the_unit_of_the_samples(samples):
+    result = fit(samples, "--unit", "ms", "--json")
+    found = json.loads(result.stdout)
+    assert (found["format"], found["unit"], found["samples"]) == (1, "ms", 10_000)
+    assert (found["shift"], found["rate"]) == pytest.approx((1.36, 4.976), rel=0.03)
+    assert found["ks"] < 0.02
+    assert not result.stderr
+
+
+def test_throughputs_of_two_kinds_of_machine_are_a_bad_fit(tmp_path):
+    rng = np.random.default_rng(0)
+    delays = rng.choice([42e-6, 52e-6], 2000, p=[0.7, 0.3]) + rng.uniform(0, 1e-6, 2000)
+    table = np.column_stack([1 / delays, rng.uniform(30, 31, 2000)])
+    np.savetxt(tmp_path / "vms.csv", table, delimiter=",", header="value,runtime", comments="")
+    plot = tmp_path / "fit.png"
+    result = fit(tmp_path / "vms.csv", "--column", "value", "--invert", "--plot", plot)
+    assert "shift  42 µs" in result.stdout
+    assert "Bad fit" in result.stderr
+    assert "tail is lighter" in result.stderr
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_mixed_nodes_are_shown_apart_with_a_warning(tmp_path):
+    path = tmp_path / "samples.csv"
+    path.write_text("node,rows,compute_s_per_row\n[a],5,.001\n[a],9,.003\nb,5,.02\nb,9,.04\n")
+    pooled = fit(path)
+    assert "mixes 2 nodes" in pooled.stderr
+    assert pooled.stdout.splitlines()[-2].split()[:4] == ["[a]", "2", "1", "1"]
+    assert json.loads(fit(path, "--node", "b", "--json").stdout)["shift"] == 0.02
+
+
+def test_constant_samples_are_called_so_and_can_be_drawn(tmp_path):
+    (tmp_path / "same.txt").write_text("2\n2\n2\n")
+    assert (
+        "All samples are equal" in fit(tmp_path / "same.txt", "--plot", tmp_path / "a.svg").stderr
+    )
+
+
+def test_a_plot_of_unknown_type_is_refused(samples, tmp_path):
+    with pytest.raises(InputError, match=r"\.png, \.pdf, \.svg"):
+        fit(samples, "--plot", tmp_path / "fit.doc")
+
+
+def test_fitting_imports_neither_ray_nor_matplotlib(samples):
+    script = (
+        "import pathlib, sys; from rayshard.cli.fit import fit_command;"
+        "fit_command(pathlib.Path(sys.argv[1]));"
+        "sys.exit(len({'ray', 'matplotlib'} & {*sys.modules}))"
+    )
+    assert (
+        subprocess.run([sys.executable, "-c", script, samples], capture_output=True).returncode == 0
+    )
