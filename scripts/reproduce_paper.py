@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from benchmark_policies import draw_scenario
+from matplotlib.figure import Figure
 from reproduction import figures
 from reproduction.claims import CLAIMS
 from reproduction.studies import EC2_POLICIES, Study, link_sweep, main_studies
@@ -30,17 +31,17 @@ from rayshard.report.units import format_time
 SMALL_TIME_SCALE = 0.1
 
 
-def measure(study: Study, rounds: int, seed: int) -> Table:
+def measure(study: Study, rounds: int) -> Table:
     """Run a study's policies on Ray, keep the round delays in it, and tabulate them."""
     study.time_scale = SMALL_TIME_SCALE if len(study.scenario.workers) <= 5 else 1.0
     run = rayshard.run(
-        study.scenario, list(study.plans), rounds=rounds, seed=seed, time_scale=study.time_scale
+        study.scenario, list(study.plans), rounds=rounds, time_scale=study.time_scale
     )
     title = f"{study.title}: {rounds} live rounds at time scale {study.time_scale:g}"
     table = Table("policy", "measured mean", "modelled mean", title=title, box=box.MARKDOWN)
     for result in run.results:
         study.measured_s[result.policy] = np.array(result.delays_s) / study.time_scale
-        means = (format_time(stats.mean_s) for stats in (result.measured, result.modelled))
+        means = (format_time(s.mean_s) if s else "" for s in (result.measured, result.modelled))
         table.add_row(result.policy, *means)
     return table
 
@@ -60,7 +61,7 @@ def claims_table(studies: Mapping[str, Study], redrawn: Sequence[Mapping[str, St
 def reproduce(arguments: argparse.Namespace) -> None:
     console = Console(width=120, highlight=False, markup=False)
     arguments.out.mkdir(parents=True, exist_ok=True)
-    evaluate = partial(simulate, trials=arguments.trials, seed=arguments.seed)
+    evaluate = partial(simulate, trials=arguments.trials)
     small, large, ec2 = (load_scenario(f"paper-{name}") for name in ("small", "large", "ec2"))
     with console.status("Simulating"):
         studies = main_studies(small, large, evaluate)
@@ -72,15 +73,18 @@ def reproduce(arguments: argparse.Namespace) -> None:
         ]
     console.print(claims_table(studies, redrawn))
 
-    drawn = {"link-sweep": figures.sweep_figure(sweep), "ec2-laws": figures.ec2_laws_figure(ec2)}
+    def save(name: str, figure: Figure) -> None:
+        path = arguments.out / f"{name}.png"
+        with atomic_file(path) as file:
+            figure.savefig(file, format="png", dpi=120)
+        console.print(f"Drew {path}", soft_wrap=True)
+
+    save("link-sweep", figures.sweep_figure(sweep))
+    save("ec2-laws", figures.ec2_laws_figure(ec2))
     for name, study in studies.items():
         if arguments.live:
-            console.print(measure(study, arguments.rounds, arguments.seed))
-        drawn[name] = (figures.validation_figure if study.labels else figures.delay_figure)(study)
-    for name, figure in drawn.items():
-        with atomic_file(arguments.out / f"{name}.png") as file:
-            figure.savefig(file, format="png", dpi=120)
-    console.print(f"Drew {len(drawn)} figures in {arguments.out}", soft_wrap=True)
+            console.print(measure(study, arguments.rounds))
+        save(name, (figures.validation_figure if study.labels else figures.delay_figure)(study))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -90,7 +94,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--redraws", type=int, default=0, help="other random scenarios to try")
     parser.add_argument("--live", action="store_true", help="also measure rounds on Ray")
     parser.add_argument("--rounds", type=int, default=20, help="live rounds per policy")
-    parser.add_argument("--seed", type=int, default=0, help="seeds the delays")
     try:
         reproduce(parser.parse_args(argv))
     except (RayshardError, OSError) as error:

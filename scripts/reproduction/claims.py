@@ -16,7 +16,7 @@ class Claim:
     what: str
     paper: str
     ours: Callable[[Study], float]
-    style: str = "{:.1%}"
+    style: str = "{:z.1%}"
 
     def value(self, studies: Mapping[str, Study]) -> float:
         return self.ours(studies[self.study])

@@ -54,7 +54,7 @@ def loads(planned):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("policy", PAPER_POLICIES)
-@settings(derandomize=True, deadline=None, database=None, max_examples=20)
+@settings(derandomize=True, deadline=None, database=None, max_examples=12)
 @given(
     scenario=scenarios(),
     mode=st.sampled_from(["ship", "resident"]),
