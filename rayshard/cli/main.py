@@ -11,6 +11,7 @@ from rayshard.cli.common import stderr
 from rayshard.cli.fit import fit_command
 from rayshard.cli.multiply import multiply_command
 from rayshard.cli.plan import plan_command
+from rayshard.cli.profile import profile_command
 from rayshard.cli.report import report_command
 from rayshard.cli.run import run_command
 from rayshard.cli.simulate import simulate_command
@@ -26,6 +27,7 @@ app.command("run")(run_command)
 app.command("multiply")(multiply_command)
 app.command("plan")(plan_command)
 app.command("simulate")(simulate_command)
+app.command("profile")(profile_command)
 app.command("fit")(fit_command)
 app.command("report")(report_command)
 

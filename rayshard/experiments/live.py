@@ -112,6 +112,13 @@ class Stage:
             round_index, staged.plan.policy, tuple(records), " ".join(failures) or None
         )
 
+    def time_nodes(
+        self, staged: Staged, index: int, round_index: int, nodes: set[str]
+    ) -> MasterRecord:
+        """Have one master give `nodes` their tasks and wait for all of them, without decoding."""
+        column = self._inputs[index].column(round_index)
+        return self.masters[index].time_nodes(staged.jobs[index], round_index, column, nodes)
+
     def _sources(self, plan: Plan, index: int) -> dict[str, DelaySource]:
         if self._seed is None:
             return {}

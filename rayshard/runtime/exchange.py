@@ -56,7 +56,9 @@ class Exchange:
             while True:
                 self._recompute(self.round.take_shortfall())
                 if not self.round.decodable:
-                    self._advance()
+                    heard = self._listen()
+                    if not self.round.decodable:
+                        self._act(heard)
                     continue
                 decoding = time.monotonic()
                 try:
@@ -75,7 +77,7 @@ class Exchange:
         try:
             self._begin(slots)
             while not all(slot.finished or slot.node in self.round.silent for slot in slots):
-                self._advance()
+                self._act(self._listen())
         finally:
             self._cancel_rest()
         return self._record(time.monotonic() - self._start, 0.0)
@@ -122,16 +124,16 @@ class Exchange:
             now = time.monotonic()
             going = [(s, rows) for s, rows in going if rows.send_piece(now, len(s.received))]
 
-    def _advance(self) -> None:
-        """Wait for messages or the next timer, and act on them."""
+    def _listen(self) -> list[str]:
+        """Wait for messages or the next timer, and return who was heard from."""
         now = time.monotonic()
         wake = min(self._next_check, self._start + self._limits.deadline)
         copies_from = self._start + (self._plan.speculate_after_s or 0)
         if now < copies_from:
             wake = min(wake, copies_from)
-        heard = self._receive(max(0.0, wake - now))
-        if self.round.decodable and heard:
-            return
+        return self._receive(max(0.0, wake - now))
+
+    def _act(self, heard: list[str]) -> None:
         now = time.monotonic()
         for node in heard:
             if node in self._held and not self._links[node].backlogged:
@@ -193,7 +195,7 @@ class Exchange:
         if now - self._start >= self._limits.deadline:
             late = list(dict.fromkeys(slot.node for slot in self.round.awaited))
             raise DeadlineError(
-                f"{self._plan.name} missed its deadline of {self._limits.deadline:g} s: no answer "
+                f"{self._plan.name} missed its deadline of {self._limits.deadline:.4g} s: no answer "
                 f"from {', '.join(late) or 'the master itself'}. Check those nodes, or allow a "
                 "longer deadline.",
                 late,

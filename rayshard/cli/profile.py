@@ -1,0 +1,89 @@
+"""`rayshard profile`: measure a cluster, and write its scenario."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from rayshard.cli.cluster_options import (
+    AddressOption,
+    ChannelOption,
+    WorkersOption,
+    WorkersPerNodeOption,
+    live_progress,
+)
+from rayshard.cli.common import JsonFlag, print_json, stdout
+from rayshard.cli.plan_options import ModeOption, SeedOption
+from rayshard.errors import InputError
+
+
+def _size(text: str, default: str) -> typer.models.OptionInfo:
+    return typer.Option(min=1, max=10**9, help=text, show_default=default)
+
+
+def profile_command(
+    out: Annotated[Path, typer.Option("--out", "-o", help="The scenario file to write.")],
+    scenario: Annotated[
+        str | None, typer.Option(help="Take masters, sizes, workers and pins from this scenario.")
+    ] = None,
+    workers: WorkersOption = None,
+    masters: Annotated[int | None, _size("How many masters.", "1")] = None,
+    rows: Annotated[int | None, _size("Rows of each master's matrix.", "4000")] = None,
+    cols: Annotated[int | None, _size("Columns of each master's matrix.", "256")] = None,
+    mode: ModeOption = "ship",
+    repeats: Annotated[int, typer.Option(min=2, help="Timings at each load.")] = 200,
+    seconds: Annotated[float, typer.Option(help="Stop early after this long.")] = 60.0,
+    together: Annotated[
+        bool, typer.Option("--together", help="Time all nodes at once, as in a round, not in turn.")
+    ] = False,
+    delays: Annotated[
+        Literal["none", "model", "trace"],
+        typer.Option(help="Inject the delays of --scenario, to check the profiler."),
+    ] = "none",
+    seed: SeedOption = 0,
+    address: AddressOption = None,
+    channel: ChannelOption = "auto",
+    workers_per_node: WorkersPerNodeOption = None,
+    json: JsonFlag = False,
+) -> None:
+    """Time real transfers and products, and write a scenario that plan and run accept."""
+    from rayshard.experiments.setup import resolve_delays, worker_pins
+    from rayshard.formats.atomic import check_writable
+    from rayshard.formats.scenarios import load_scenario
+    from rayshard.runtime import settings as checks
+    from rayshard.runtime.placement import numbered_workers
+
+    if scenario and (workers or masters or rows or cols):
+        raise InputError(
+            "--scenario gives the sizes. Drop --workers, --masters, --rows and --cols."
+        )
+    if delays != "none" and not scenario:
+        raise InputError(f"--delays {delays} needs delays to inject. Add --scenario.")
+    checks.check_seconds("--seconds", seconds)
+    checks.check_whole("--seed", seed, 0)
+    check_writable(out)
+    cluster = checks.ClusterSettings(address, channel, workers_per_node)
+    template = resolve_delays(load_scenario(scenario), delays)[0] if scenario else None
+    count = len(template.workers) if template else workers or 0
+    checks.check_memory((cols or 0) * 1024, (masters or 1) + (0 if address else count))
+    pins = worker_pins(template) if template else numbered_workers(count) or None
+
+    from rayshard.experiments.profile import ProfileSettings, blank_scenario, profile
+    from rayshard.report.profile_table import profile_fields, profile_report
+    from rayshard.runtime.pool import open_pool
+
+    injecting = delays != "none"
+    # Injected waits do not compete for anything, so there is no reason to take turns.
+    settings = ProfileSettings(
+        mode, repeats, seconds, together or injecting, seed if injecting else None
+    )
+    with live_progress("Repeats", repeats) as advance, open_pool(pins, cluster) as pool:
+        template = template or blank_scenario(pool, masters or 1, rows or 4000, cols or 256)
+        measured = profile(pool, template, settings, advance)
+    raw = measured.save(out)
+    if json:
+        links = profile_fields(measured.scenario)
+        print_json({"scenario": str(out), "samples": str(raw), "nodes": links})
+    else:
+        stdout.print(profile_report(measured.scenario))
+        stdout.print(f"Wrote {out}, and the raw samples to {raw}.", soft_wrap=True)
