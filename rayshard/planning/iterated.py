@@ -14,9 +14,8 @@ def iterated_greedy(values: np.ndarray, seed: int) -> np.ndarray:
     """
     workers = values.shape[1] - 1
     rng = np.random.default_rng(seed)
-    favourite = values[:, 1:].argmax(axis=0)
-    owners = favourite.copy()
-    best, best_totals, best_iteration = favourite, [-np.inf], 0
+    owners = _favourites(values[:, 1:], rng)
+    best, best_totals, best_iteration = owners, [-np.inf], 0
     for iteration in range(MAX_ITERATIONS):
         _insert(values, owners)
         _interchange(values, owners)
@@ -27,8 +26,13 @@ def iterated_greedy(values: np.ndarray, seed: int) -> np.ndarray:
         elif iteration - best_iteration >= PATIENCE:
             break
         removed = rng.random(workers) < max(EXPLORED_FRACTION, 2 / max(workers, 4))
-        owners[removed] = favourite[removed]
+        owners[removed] = _favourites(values[:, 1:], rng)[removed]
     return best
+
+
+def _favourites(worth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The master to which each worker is worth most. Ties, the rule on real machines, are drawn."""
+    return np.where(worth == worth.max(axis=0), rng.random(worth.shape), -1).argmax(axis=0)
 
 
 def _totals(values: np.ndarray, owners: np.ndarray) -> np.ndarray:

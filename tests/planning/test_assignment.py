@@ -67,6 +67,13 @@ def test_algorithm_1_is_within_3_percent_of_the_optimum(name):
         assert 0.97 <= found / -best.mip_dual_bound <= 1 + 1e-6
 
 
+def test_algorithm_1_keeps_up_with_algorithm_2_when_masters_see_the_same_speeds():
+    parameters = Parameters.of(load_scenario("paper-ec2"), "ship")
+    values = parameters.values(markov_speeds(parameters))
+    simple = dedicated_totals(values, simple_greedy(values)).min()
+    assert dedicated_totals(values, iterated_greedy(values, 0)).min() >= 0.999 * simple
+
+
 def test_algorithm_1_spreads_workers_over_masters_that_tie():
     values = np.c_[np.zeros(4), np.ones((4, 8))]
     assert np.bincount(iterated_greedy(values, 0)).tolist() == [2, 2, 2, 2]
