@@ -96,7 +96,7 @@ class Launcher:
 
     def write_file(self, provider: str, values: Mapping[str, Any]) -> int:
         """Write the provider's cluster file with `values` in it. Returns its number of workers."""
-        own = {name: str(getattr(self, name)) for name in ("name", "token", "key", "bundle")}
+        own = {name: str(getattr(self, name)) for name in ("name", "key", "bundle")}
         template = yaml.safe_load((DEPLOY / provider / "cluster.yaml").read_text())
         config = fill(template, {**own, **values})
         write_text(self.file, yaml.safe_dump(config, sort_keys=False))
@@ -111,7 +111,8 @@ class Launcher:
     def ray(self, verb: str, *arguments: str) -> None:
         self.require_up()
         environment = {
-            **os.environ,
+            **{name: value for name, value in os.environ.items() if name != "RAY_AUTH_TOKEN"},
+            "RAY_AUTH_TOKEN_PATH": str(self.token),  # `ray up` copies this file to the nodes
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_UP_enable_autoscaler_v2": "0",  # node/env.sh says why
             # Ray's record of the cluster must outlive a reboot of this machine.

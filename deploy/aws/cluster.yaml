@@ -54,7 +54,6 @@ available_node_types:
 
 file_mounts:
   ~/rayshard-cluster/bundle: <bundle>
-  ~/.ray/auth_token: <token>
 initialization_commands:
   - cloud-init status --wait || true
   - sudo apt-get -q update && sudo apt-get -qy -o DPkg::Lock::Timeout=300 install python3-venv

@@ -14,7 +14,6 @@ auth:
 
 file_mounts:
   ~/rayshard-cluster/bundle: <bundle>
-  ~/.ray/auth_token: <token>
 initialization_commands: []
 setup_commands:
   - bash ~/rayshard-cluster/bundle/install.sh

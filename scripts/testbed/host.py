@@ -20,6 +20,11 @@ HOME = Path("/run/home")
 """The home directory as a host's own processes see it."""
 
 _NAMESPACES = ("--net", "--pid", "--mount", "--uts", "--ipc")
+_STREAMS: dict[str, Any] = {
+    "stdin": subprocess.DEVNULL,
+    "stdout": subprocess.PIPE,
+    "stderr": subprocess.PIPE,
+}
 
 # The private files go under /run, because covering /tmp could hide the checkout or a test's files.
 # Names resolve from /etc/hosts alone, so nothing asks a DNS server.
@@ -139,12 +144,11 @@ class Host:
         Output goes to pipes unless `stdout` and `stderr` say otherwise.
         """
         self._require_alive()
-        pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         process = Process(
             ["nsenter", f"--target={self.pid}", *_NAMESPACES, "env", f"--chdir={HOME}", *command],
             env={"PATH": PATH, **ENVIRONMENT, **(env or {})},
             text=True,
-            **pipes | options,
+            **_STREAMS | options,
         )
         self._processes.append(process)
         return process
