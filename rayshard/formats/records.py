@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from pydantic import TypeAdapter
+from pydantic_core import to_json
 
 from rayshard import __version__
 from rayshard.errors import InputError, RunError
@@ -93,7 +94,7 @@ class RunWriter:
         write_text(self.folder / "run.json", text)
 
     def append(self, record: RoundRecord) -> None:
-        self._write(_ROUND.dump_json(record, exclude_defaults=True, warnings=False) + b"\n")
+        self._write(_line(record))
 
     def revise(self, round_index: int, plan: Plan) -> None:
         """Record that `plan` replaces its policy's earlier one, from round `round_index` on."""
@@ -118,20 +119,20 @@ class RunWriter:
             ) from error
 
     def _plan_to_dict(self, plan: Plan) -> dict[str, Any]:
-        masters = _MASTER_PLANS.dump_python(plan.masters, warnings=False)
-        stored = {"policy": plan.policy, "mode": plan.mode, "notes": plan.notes, "masters": masters}
+        stored = {key: getattr(plan, key) for key in ("policy", "mode", "notes", "masters")}
         if plan.scenario != self._scenario:
             stored["scenario"] = scenario_to_dict(plan.scenario)
         return stored
 
 
-def _line(fields: dict[str, Any]) -> bytes:
-    return json.dumps(fields, separators=(",", ":"), default=_plain).encode() + b"\n"
+def _line(fields: object) -> bytes:
+    # This runs between live rounds, and is several times faster than the json module.
+    return to_json(fields, fallback=_plain) + b"\n"
 
 
 def _plain(value: Any) -> Any:
-    """NumPy's scalars and paths, as JSON can hold them."""
-    return value.tolist() if hasattr(value, "tolist") else os.fspath(value)
+    """NumPy's scalars as Python's."""
+    return value.tolist()
 
 
 def _numbered_folders(directory: Path) -> list[tuple[int, Path]]:
@@ -170,6 +171,8 @@ def _read_run(folder: Path) -> SavedRun:
         check_format(head["format"], FORMAT, place)
         scenario = scenario_from_dict(head["scenario"], place)
         plans = tuple(_plan_from_dict(plan, scenario) for plan in head["plans"])
+        if not plans:
+            raise KeyError("plans")
         about = str(head["started"]), dict(head["settings"]), dict(head["versions"])
         rounds, revisions = [], []
         with (folder / "rounds.jsonl").open("rb") as file:
@@ -201,6 +204,10 @@ def _plan_from_dict(stored: dict[str, Any], scenario: Scenario) -> Plan:
     if "scenario" in stored:
         scenario = scenario_from_dict(stored["scenario"])
     masters = _MASTER_PLANS.validate_python(stored["masters"])
+    for planned, master in zip(masters, scenario.masters, strict=True):
+        known = {master.name, *scenario.workers_by_name}
+        if not planned.nodes or any(node.node not in known for node in planned.nodes):
+            raise ValueError(f"the plan of {master.name} does not match the scenario")
     return Plan(scenario, stored["policy"], masters, stored["mode"], tuple(stored["notes"]))
 
 

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import os
 import re
 import tomllib
 import warnings
@@ -40,8 +41,6 @@ def load_scenario(name_or_path: str | Path) -> Scenario:
         path = Path(name_or_path)
     try:
         document = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from error
     except InputError as error:
         if not isinstance(error.__cause__, FileNotFoundError | IsADirectoryError):
             raise
@@ -51,6 +50,8 @@ def load_scenario(name_or_path: str | Path) -> Scenario:
             f"There is no scenario file {name_or_path}. {hint}"
             f"Give a TOML file, or one of {', '.join(BUILT_IN)}."
         ) from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from error
     table = validate_scenario(document, str(path))
     return _Builder(table, str(path), path.parent).scenario(path.stem)
 
@@ -131,7 +132,7 @@ class _Builder:
         return self.traces[key]
 
     def _path(self, name: str) -> Path:
-        return (self.folder / Path(name).expanduser()).absolute() if self.folder else Path(name)
+        return (self.folder / os.path.expanduser(name)).absolute() if self.folder else Path(name)
 
 
 def _pin(node: NodeTable) -> Pin:

@@ -128,19 +128,20 @@ def loads_figure(plan: Plan, when: str = "") -> Figure:
 
 
 def straggler_figure(outcome: Outcome) -> Figure:
-    """Nodes by rounds, coloured by time per row. A node with several tasks shows its slowest."""
+    """Nodes by rounds, coloured by time per row. The speeds of a divided worker add up."""
     seen = [task for task in tasks(outcome.finished) if not task[2].copy_of]
     lanes = _node_lanes(outcome.plan.scenario, {node.node for _, _, node in seen})
     first, last = (pick(record.round for record in outcome.rounds) for pick in (min, max))
-    pace = np.zeros((len(lanes), last - first + 1))
-    bounded, faulty = np.zeros((2, *pace.shape), dtype=bool)
+    speed = np.zeros((len(lanes), last - first + 1))
+    bounded, faulty = np.zeros((2, *speed.shape), dtype=bool)
     for record, master, node in seen:
         cell = lanes[node.node], record.round - first
         seconds, is_bound = time_per_row(master, node)
-        if seconds > pace[cell]:
-            pace[cell], bounded[cell] = seconds, is_bound
+        speed[cell] += 1 / seconds if seconds > 0 else 0
+        bounded[cell] |= is_bound
         faulty[cell] |= node.status in ("silent", "corrupt") or node.dispatched_s is None
 
+    pace = np.divide(1, speed, out=np.zeros_like(speed), where=speed > 0)
     known = pace[pace > 0] if pace.any() else np.ones(1)
     unit, per_second = time_unit(float(np.median(known)))
     low, high = np.quantile(known, [0.01, 0.995]) * per_second

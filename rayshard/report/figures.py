@@ -84,7 +84,7 @@ def save_figure(figure: Figure, path: Path) -> None:
     with atomic_file(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower())
     # Laying out takes as long as drawing, so a second format reuses the first one's.
-    figure.set_layout_engine("none")
+    figure.set_layout_engine(None)
 
 
 def lanes_height(lanes: int) -> float:

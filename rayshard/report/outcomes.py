@@ -9,7 +9,6 @@ import numpy as np
 
 from rayshard.errors import InputError
 from rayshard.formats.records import Revision, SavedRun
-from rayshard.model.delays import DelayLaw
 from rayshard.model.distribution import Distribution
 from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord, NodeRecord, RoundRecord
@@ -36,7 +35,6 @@ class Outcome:
     plan: Plan
     rounds: tuple[RoundRecord, ...]
     revisions: tuple[Revision, ...]
-    replays_samples: bool
 
     @cached_property
     def finished(self) -> list[RoundRecord]:
@@ -52,11 +50,7 @@ class Outcome:
 
     @cached_property
     def predicted(self) -> Distribution:
-        plan = self.plan
-        if not self.replays_samples:
-            scenario = plan.scenario.with_laws(DelayLaw.fitted)
-            plan = Plan(scenario, plan.policy, plan.masters, plan.mode)
-        return Distribution(plan)
+        return Distribution(self.plan)
 
     @cached_property
     def work(self) -> Work:
@@ -81,8 +75,6 @@ def outcomes_of(run: SavedRun) -> list[Outcome]:
             plan,
             tuple(record for record in run.rounds if record.policy == plan.policy),
             tuple(change for change in run.revisions if change.plan.policy == plan.policy),
-            # `--delays model` injects from the parameters, even where a node has samples.
-            replays_samples=run.settings.get("delays") != "model",
         )
         for plan in run.plans
     ]
@@ -138,4 +130,4 @@ def check_round(runs: Sequence[SavedRun], round_index: int) -> None:
     finished = {record.round for run in runs for record in run.rounds if not record.failure}
     if round_index not in finished:
         span = f" Choose one from {min(finished)} to {max(finished)}." if finished else ""
-        raise InputError(f"No run here has a finished round {round_index}.{span}")
+        raise InputError(f"These runs have no finished round {round_index}.{span}")

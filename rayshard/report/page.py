@@ -125,11 +125,10 @@ def _timelines(
     yield element("p", _TIMELINE if records else "This run did not finish that round.")
     if not records:
         return
-    longest = max(record.delay_s or 0 for record in records)
     if sum(map(lane_count, records)) <= _SHARED_LANES:
-        yield gallery.add(timeline_figure(records, longest), "Timeline", run.name, "timeline")
+        yield gallery.add(timeline_figure(records), "Timeline", run.name, "timeline")
         return
     for record in records:
-        policy, figure = record.policy, timeline_figure([record], longest)
+        policy, figure = record.policy, timeline_figure([record])
         picture = gallery.add(figure, f"Timeline of {policy}", run.name, "timeline", policy)
         yield folded(policy, picture, shown=record is records[-1])

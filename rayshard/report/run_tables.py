@@ -15,7 +15,8 @@ _NONE = "–"
 
 def about(run: SavedRun) -> Iterator[str]:
     scenario = run.plans[0].scenario
-    facts = {"masters": len(scenario.masters), "workers": len(scenario.workers), **run.settings}
+    facts = {"masters": len(scenario.masters), "workers": len(scenario.workers)}
+    facts |= {key: value for key, value in run.settings.items() if key not in facts}
     listed = [
         f"{key} {value}" for key, value in facts.items() if isinstance(value, str | int | float)
     ]
@@ -62,7 +63,7 @@ def delay_table(outcomes: Sequence[Outcome]) -> str:
 
     header = (
         *("policy", "rounds", "measured mean", "p50", "p95", "p99", "modelled mean"),
-        *("predicted mean", "predicted p95", "measured ÷ predicted", "worst error"),
+        *("predicted mean", "predicted p95", "measured over predicted", "worst error"),
     )
     return table(header, map(row, outcomes))
 

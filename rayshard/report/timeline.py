@@ -28,8 +28,9 @@ def lane_count(record: RoundRecord) -> int:
     return sum(len(master.nodes) + 1 for master in record.masters)
 
 
-def timeline_figure(records: Sequence[RoundRecord], longest_s: float) -> Figure:
-    """A panel for each of the finished `records`, on one time axis that reaches `longest_s`."""
+def timeline_figure(records: Sequence[RoundRecord]) -> Figure:
+    """A panel for each of the finished `records`, on one time axis."""
+    longest_s = max(record.delay_s or 0 for record in records)
     unit, per_second = time_unit(longest_s)
     heights = [figures.lanes_height(lane_count(record)) for record in records]
     figure = figures.new_figure(sum(heights) + 0.45 * len(records) + 0.7)
@@ -93,13 +94,12 @@ def _label(master: MasterRecord, node: NodeRecord) -> str:
 def spans(master: MasterRecord, node: NodeRecord) -> Iterator[tuple[str, float, float]]:
     """The kind, start and end of each bar of a task, in seconds on the master's clock.
 
-    A node's clock gives only durations. They are laid back from each chunk's arrival, so the
-    time that messages took shows as part of the link.
+    A node's clock gives only durations, so they are laid back from the chunks' arrivals.
     """
     if node.dispatched_s is None:
         return
     done = node.dispatched_s
-    if node.chunks:
+    if node.chunks and node.node != master.name:
         task_arrived = min(chunk.arrived_s - chunk.ready_s for chunk in node.chunks)
         yield "link", done, max(task_arrived + node.chunks[-1].link_s, done)
     for chunk in node.chunks:

@@ -1,6 +1,7 @@
 import json
 import math
 from dataclasses import astuple, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -197,3 +198,9 @@ def test_a_bad_scenario_is_refused(load, content, message):
 def test_a_misspelled_name_gets_the_nearest_built_in():
     with pytest.raises(InputError, match="Did you mean 'paper-small'"):
         load_scenario("paper_smal")
+
+
+def test_the_example_in_the_manual_loads(load):
+    manual = (Path(__file__).parents[2] / "docs/scenarios.md").read_text(encoding="utf-8")
+    scenario = load(manual.split("```toml")[1].split("```")[0])
+    assert [w.name for w in scenario.workers] == ["fast-1", "fast-2", "fast-3", "measured"]
