@@ -111,7 +111,8 @@ def run(launcher: Launcher, options: Namespace) -> None:
     finally:
         # A run that failed or was interrupted still has its finished rounds.
         launcher.ray("rsync-down", f"{remote}/results/", f"{out.resolve()}/")
-        print(f"The results are in {out}", flush=True)
+        if any(out.iterdir()):
+            print(f"The results are in {out}", flush=True)
     rayshard = Path(sys.executable).with_name("rayshard")
     call(rayshard if rayshard.exists() else "rayshard", "report", out / "run", what="The report")
 
