@@ -101,9 +101,9 @@ class Stage:
                 failures.append(str(error))
         # Checking starts only now, so that it takes no CPU from a master still at work.
         records = []
-        for index, result, record in ended:
+        for index, result, ledger in ended:
             error_size = self._inputs[index].error(self._turn, result)
-            record = replace(record, error=error_size if math.isfinite(error_size) else None)
+            record = replace(ledger.record, error=error_size if math.isfinite(error_size) else None)
             if staged.sources[index] and round_index != WARM_UP:
                 record = _with_draws(record, staged, index, round_index)
             records.append(record)

@@ -16,6 +16,7 @@ from rayshard.runtime.messages import Ping, pack
 Send = Callable[[bytes], object]
 
 PROBE_SESSION = 0
+PROBE_S = 3.0
 # Plain integers: pyzmq's enums cost more than the calls that take them.
 _MORE, _NO_WAIT = int(zmq.SNDMORE), int(zmq.DONTWAIT)
 _EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
@@ -26,12 +27,12 @@ _MOST_FRAMES_AT_ONCE = 64
 class Keys:
     """One cluster's public and secret key for each side. They travel only through Ray."""
 
-    worker: tuple[bytes, bytes] = field(default_factory=zmq.curve_keypair, repr=False)
-    master: tuple[bytes, bytes] = field(default_factory=zmq.curve_keypair, repr=False)
+    listener: tuple[bytes, bytes] = field(default_factory=zmq.curve_keypair, repr=False)
+    dialer: tuple[bytes, bytes] = field(default_factory=zmq.curve_keypair, repr=False)
 
     def callback(self, domain: str, key: bytes) -> bool:
         """Whether a client with this public key may connect. pyzmq fixes the method's name."""
-        return key == self.master[0]
+        return key == self.dialer[0]
 
 
 def _socket(context: zmq.Context, kind: int) -> zmq.Socket:
@@ -42,32 +43,32 @@ def _socket(context: zmq.Context, kind: int) -> zmq.Socket:
     return made
 
 
-def master_socket(keys: Keys, kind: int = zmq.ROUTER) -> zmq.Socket:
+def dialing_socket(keys: Keys, kind: int = zmq.ROUTER) -> zmq.Socket:
     made = _socket(zmq.Context.instance(), kind)
-    made.curve_publickey, made.curve_secretkey = keys.master
-    made.curve_serverkey = keys.worker[0]
+    made.curve_publickey, made.curve_secretkey = keys.dialer
+    made.curve_serverkey = keys.listener[0]
     return made
 
 
-def worker_socket(keys: Keys, host: str) -> tuple[zmq.Socket, str]:
-    """A socket on a free port of `host` that admits only the masters' key, and its endpoint."""
+def listening_socket(keys: Keys, host: str) -> tuple[zmq.Socket, str]:
+    """A socket on a free port of `host` that admits only the dialer's key, and its endpoint."""
     context = zmq.Context()
     gate = ThreadAuthenticator(context)
     gate.start()
     gate.configure_curve_callback(credentials_provider=keys)
     made = _socket(context, zmq.ROUTER)
-    made.curve_publickey, made.curve_secretkey = keys.worker
+    made.curve_publickey, made.curve_secretkey = keys.listener
     made.curve_server = True
     made.bind(f"tcp://{host}:*")
     return made, made.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
-def reachable(endpoints: Iterable[str], keys: Keys, timeout: float) -> set[str]:
+def reachable(endpoints: Iterable[str], keys: Keys, timeout: float = PROBE_S) -> set[str]:
     """The endpoints that answer a ping within `timeout` seconds."""
     poller = zmq.Poller()
     waiting, answered = {}, set()
     for endpoint in endpoints:
-        probe = master_socket(keys, zmq.DEALER)
+        probe = dialing_socket(keys, zmq.DEALER)
         probe.connect(endpoint)
         probe.send(pack(Ping(PROBE_SESSION, 0)))
         poller.register(probe, zmq.POLLIN)

@@ -1,15 +1,14 @@
 """One live round on a master: carries messages between the links and the round's decisions."""
 
 import time
-from collections import defaultdict
 
 import numpy as np
 
 from rayshard.coding.product import Product, WrongBlocksError
 from rayshard.errors import DeadlineError
-from rayshard.model.rounds import ChunkRecord, MasterRecord, NodeRecord, NodeStatus
 from rayshard.runtime.channel import Mailbox
 from rayshard.runtime.job import Job
+from rayshard.runtime.ledger import Arrival, write_ledger
 from rayshard.runtime.link import Link, Shipment
 from rayshard.runtime.messages import Ack, Result, unpack
 from rayshard.runtime.round import Round, Slot
@@ -46,11 +45,11 @@ class Exchange:
         self._shipments: dict[str, tuple[Slot, Shipment]] = {}
         self._task_sequences: dict[str, int] = {}
         self._dispatched: dict[int, float] = {}
-        self._arrivals: dict[int, list[tuple[float, Result]]] = defaultdict(list)
+        self._arrivals: list[Arrival] = []
         self._start = self._next_check = 0.0
 
-    def multiply(self) -> tuple[np.ndarray, MasterRecord]:
-        """Run the round to its decoded product, shape (rows, k)."""
+    def multiply(self) -> tuple[np.ndarray, np.ndarray]:
+        """Run the round to its decoded product, shape (rows, k), and its ledger."""
         try:
             self._begin(self.round.slots)
             while True:
@@ -69,9 +68,9 @@ class Exchange:
             end = time.monotonic()
         finally:
             self._cancel_rest()
-        return result, self._record(end - self._start, end - decoding)
+        return result, self._ledger(end - self._start, end - decoding)
 
-    def time_nodes(self, nodes: set[str]) -> MasterRecord:
+    def time_nodes(self, nodes: set[str]) -> np.ndarray:
         """Give only `nodes` their tasks, and wait for every one that is not silent."""
         slots = [slot for slot in self.round.slots if slot.node in nodes]
         try:
@@ -80,7 +79,7 @@ class Exchange:
                 self._act(self._listen())
         finally:
             self._cancel_rest()
-        return self._record(time.monotonic() - self._start, 0.0)
+        return self._ledger(time.monotonic() - self._start, 0.0)
 
     def _begin(self, slots: list[Slot]) -> None:
         # Replies to earlier rounds say which nodes have caught up.
@@ -168,7 +167,8 @@ class Exchange:
         blocks = self.round.receive(self.round.slots[result.slot], result.chunk)
         if blocks is not None:
             self._product.add(blocks, result.array)
-            self._arrivals[result.slot].append((now - self._start, result))
+            times = now - self._start, result.link_s, result.compute_s, result.ready_s
+            self._arrivals.append(Arrival(result.slot, result.chunk, *times))
 
     def _note_idle(self, node: str) -> None:
         """An idle node that still owes results has lost its shard, or a message."""
@@ -179,8 +179,8 @@ class Exchange:
 
     def _check_links(self, now: float) -> None:
         self._next_check = now + self._limits.patience / 8
-        for node in self._task_sequences.keys() | self._held.keys():
-            if any(slot.node == node and not slot.finished for slot in self.round.slots):
+        for node in {slot.node for slot in self.round.awaited}:
+            if node in self._task_sequences or node in self._held:
                 link = self._links[node]
                 link.check(now)
                 if link.silent(now):
@@ -195,9 +195,9 @@ class Exchange:
         if now - self._start >= self._limits.deadline:
             late = list(dict.fromkeys(slot.node for slot in self.round.awaited))
             raise DeadlineError(
-                f"{self._plan.name} missed its deadline of {self._limits.deadline:.4g} s: no answer "
-                f"from {', '.join(late) or 'the master itself'}. Check those nodes, or allow a "
-                "longer deadline.",
+                f"{self._plan.name} missed its deadline of {self._limits.deadline:.4g} s: "
+                f"no answer from {', '.join(late) or 'the master itself'}. Check those nodes, "
+                "or allow a longer deadline.",
                 late,
             )
 
@@ -207,37 +207,7 @@ class Exchange:
         for node in {slot.node for slot in unfinished if slot.index in self._dispatched}:
             self._links[node].cancel(now)
 
-    def _record(self, delay_s: float, decode_s: float) -> MasterRecord:
-        plan, used = self._plan, self._product.used
-        counted = np.where(used, self.round.supplier, Round.NOBODY)
-        return MasterRecord(
-            plan.name,
-            delay_s,
-            decode_s,
-            parity_rows=int(used[plan.plain_blocks :].sum()) * plan.block_rows,
-            recomputed_rows=self._product.recomputed_blocks * plan.block_rows,
-            nodes=tuple(self._node_record(slot, counted) for slot in self.round.slots),
-        )
-
-    def _node_record(self, slot: Slot, counted: np.ndarray) -> NodeRecord:
-        used = (counted[slot.blocks] == slot.index).sum(axis=1).tolist()
-        chunks = tuple(
-            ChunkRecord(len(r.array), arrived, r.link_s, r.compute_s, r.ready_s, used[r.chunk] > 0)
-            for arrived, r in self._arrivals.get(slot.index, ())
-        )
-        status: NodeStatus = "finished" if slot.finished else "cancelled"
-        if slot.node in self.round.corrupt:
-            status = "corrupt"
-        elif not slot.finished and slot.node in self.round.silent:
-            status = "silent"
-        rows = self._plan.block_rows
-        return NodeRecord(
-            slot.node,
-            slot.blocks.size * rows,
-            len(slot.blocks),
-            status,
-            sum(used) * rows,
-            self._dispatched.get(slot.index),
-            chunks,
-            copy_of=slot.copy_of,
-        )
+    def _ledger(self, delay_s: float, decode_s: float) -> np.ndarray:
+        product = self._product
+        facts = self._dispatched, self._arrivals, delay_s, decode_s, product.recomputed_blocks
+        return write_ledger(self.round, product.used, *facts)

@@ -5,14 +5,15 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
 import ray
+import zmq
 
-from rayshard.model.rounds import MasterRecord
-from rayshard.runtime.channel import Keys, Mailbox, master_socket
+from rayshard.runtime.channel import Keys, Mailbox, dialing_socket
+from rayshard.runtime.door import open_door
 from rayshard.runtime.exchange import Exchange
 from rayshard.runtime.job import Job, JobSpec, MappedMatrix, StoredMatrix
 from rayshard.runtime.link import Link
@@ -32,6 +33,7 @@ class Prepared:
     encode_s: float
     slow_channel: tuple[str, ...]
     pid: int
+    door: str | None
 
 
 class MasterActor:
@@ -50,7 +52,7 @@ class MasterActor:
         self._matrix = matrix.open()
         self._dtype = dtype
         self._limits = limits
-        self._mailbox = Mailbox(master_socket(keys) if keys else None)
+        self._mailbox = Mailbox(dialing_socket(keys) if keys else None)
         timeout = max(_LEAST_SETUP_TIMEOUT_S, 3 * limits.patience)
         self._roster = Roster(key, keys, ray.get_runtime_context().current_actor, timeout)
         self._in_round = threading.Lock()
@@ -58,6 +60,11 @@ class MasterActor:
         self._linked: dict[str, Member] = {}
         self._links: dict[str, Link] = {}
         self._own_jobs: dict[int, NodeJob] = {}
+        self._failure: Exception | None = None
+        self._door: str | None = None
+        if keys:
+            with suppress(zmq.ZMQError):
+                self._door = open_door(keys, ray.util.get_node_ip_address(), self._answer)
         # A full collection over Ray's modules would stall a round for tens of milliseconds.
         gc.freeze()
 
@@ -86,7 +93,7 @@ class MasterActor:
         slow = tuple(name for name, m in members if name in job.blocks and m.joined and not m.fast)
         with self._in_round:
             self._update_links()
-        return Prepared(encode_s, slow, os.getpid())
+        return Prepared(encode_s, slow, os.getpid(), self._door)
 
     def discard(self, number: int) -> None:
         self._own_jobs.pop(number, None)
@@ -94,15 +101,30 @@ class MasterActor:
 
     def multiply(
         self, number: int, round_index: int, vectors: np.ndarray
-    ) -> tuple[np.ndarray, MasterRecord]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         with self._exchange(number, round_index, vectors) as exchange:
             return exchange.multiply()
 
     def time_nodes(
         self, number: int, round_index: int, vectors: np.ndarray, nodes: set[str]
-    ) -> MasterRecord:
+    ) -> np.ndarray:
         with self._exchange(number, round_index, vectors) as exchange:
             return exchange.time_nodes(nodes)
+
+    def alive(self) -> None:
+        """Returns at once, or fails if this actor is dead."""
+
+    def raise_failure(self) -> None:
+        """Raise what made the last request through the door fail."""
+        assert self._failure
+        raise self._failure
+
+    def _answer(self, number: int, round_index: int, vectors: np.ndarray) -> tuple[np.ndarray, ...]:
+        try:
+            return self.multiply(number, round_index, vectors)
+        except Exception as error:
+            self._failure = error
+            return ()
 
     @contextmanager
     def _exchange(self, number: int, round_index: int, vectors: np.ndarray) -> Iterator[Exchange]:

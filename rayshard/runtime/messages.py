@@ -72,9 +72,24 @@ class Ack(NamedTuple):
     busy: bool
 
 
-Message = Task | Rows | Cancel | Ping | Result | Ack
+class Request(NamedTuple):
+    """From the driver to a master: multiply by `array`."""
 
-_KINDS = (Task, Rows, Cancel, Ping, Result, Ack)
+    sequence: int
+    job: int
+    round_index: int
+    array: np.ndarray
+
+
+class Answer(NamedTuple):
+    """From a master to the driver: a product, or its ledger."""
+
+    array: np.ndarray
+
+
+Message = Task | Rows | Cancel | Ping | Result | Ack | Request | Answer
+
+_KINDS = (Task, Rows, Cancel, Ping, Result, Ack, Request, Answer)
 _DTYPES = tuple(np.dtype(name) for name in ("<f8", "<f4", "<c16", "<c8"))
 _FIELD_CODES = {int: "q", float: "d", bool: "?", np.ndarray: "qqq"}
 

@@ -2,9 +2,11 @@
 
 import math
 import os
+import sys
 import threading
 import time
 import traceback
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +14,8 @@ import numpy as np
 from rayshard.runtime.channel import PROBE_SESSION, Mailbox, Send
 from rayshard.runtime.messages import Ack, Cancel, Ping, Rows, Task, pack, unpack
 from rayshard.runtime.task import NodeJob, RunningTask
+
+_NICENESS = 10
 
 
 @dataclass
@@ -25,6 +29,14 @@ class Session:
     epoch: int = -1
     served: float = 0.0
     tasks: dict[int, RunningTask] = field(default_factory=dict)
+
+
+def _give_way() -> None:
+    """Lower this thread's priority, so that on shared cores messages never wait for products."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.nice(_NICENESS)
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 class Node:
@@ -43,6 +55,7 @@ class Node:
         threading.Thread(target=self._serve, name="rayshard-node", daemon=True).start()
 
     def _serve(self) -> None:
+        _give_way()
         timeout: float | None = None
         try:
             # Overflow in a damaged shard is for the master's checksum to report.

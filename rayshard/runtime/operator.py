@@ -14,6 +14,7 @@ from rayshard.errors import RunError
 from rayshard.model.plan import MasterPlan
 from rayshard.model.rounds import MasterRecord
 from rayshard.planning.tolerant import OperatorAdapter, tolerant_plan
+from rayshard.runtime.ledger import Ledger
 from rayshard.runtime.pool import Pool
 from rayshard.runtime.remote_master import RemoteMaster
 from rayshard.runtime.settings import Limits, check_memory
@@ -32,11 +33,7 @@ class _Direction:
 
 
 class CodedOperator(LinearOperator):
-    """The matrix given to `Cluster.operator`. Threads may share it; its products run in turn.
-
-    Attributes:
-        last_round: The latest product's record: its delay, and who answered when.
-    """
+    """The matrix given to `Cluster.operator`. Threads may share it; its products run in turn."""
 
     def __init__(
         self,
@@ -49,7 +46,7 @@ class CodedOperator(LinearOperator):
         adapt: bool,
     ) -> None:
         super().__init__(dtype, matrix.shape)
-        self.last_round: MasterRecord | None = None
+        self._ledger: Ledger | None = None
         self._pool = pool
         self._name = name
         self._tolerate = tolerate
@@ -63,6 +60,11 @@ class CodedOperator(LinearOperator):
         except BaseException:
             self.close()
             raise
+
+    @property
+    def last_round(self) -> MasterRecord | None:
+        """The latest product's record: its delay, and who answered when."""
+        return self._ledger.record if self._ledger else None
 
     @property
     def master_pid(self) -> int | None:
@@ -108,7 +110,7 @@ class CodedOperator(LinearOperator):
             self._product(vectors[:, start : start + width], transposed)
             for start in range(0, vectors.shape[1], width)
         ]
-        # Joining also copies: Ray's results are read-only, and solvers write to theirs.
+        # Joining also copies: results arrive read-only, and solvers write to theirs.
         return np.concatenate(parts, axis=1).view(dtype)
 
     def _product(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
@@ -116,9 +118,9 @@ class CodedOperator(LinearOperator):
             if self._master.closed:
                 raise RunError("This operator is closed. Make a new one with cluster.operator(A).")
             direction = self._direction(transposed)
-            result, self.last_round = self._master.submit(direction.job, 0, vectors)()
+            result, self._ledger = self._master.submit(direction.job, 0, vectors)()
             if direction.adapter:
-                direction.adapter.observe(self.last_round)
+                direction.adapter.observe(self._ledger.record)
                 if plan := direction.adapter.revise(direction.encode_s):
                     old = direction.job
                     direction.job, direction.encode_s = self._prepare(plan, transposed)

@@ -1,9 +1,11 @@
 """The driver's handle on a master actor. It restarts a master that dies, and repeats the call."""
 
 import threading
+import time
 from collections.abc import Callable
+from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import ray
@@ -14,7 +16,10 @@ from rayshard.model.delays import DelaySource, Mode
 from rayshard.model.plan import MasterPlan
 from rayshard.model.rounds import MasterRecord
 from rayshard.model.scenario import Pin
+from rayshard.runtime.channel import reachable
+from rayshard.runtime.door import Door
 from rayshard.runtime.job import JobSpec, share_matrix
+from rayshard.runtime.ledger import Ledger
 from rayshard.runtime.master import MasterActor, Prepared
 from rayshard.runtime.placement import place_master
 from rayshard.runtime.pool import START_TIMEOUT_S, Pool, cause, live_machines, log, start_actor
@@ -22,7 +27,10 @@ from rayshard.runtime.roster import new_id
 from rayshard.runtime.settings import Limits
 from rayshard.runtime.worker import WorkerContact
 
+T = TypeVar("T")
+
 _ATTEMPTS = 4
+_PROBE_AFTER_S = 1.0
 # The master reports a missed deadline itself. Only a stuck one takes this much longer.
 _GRACE_S = 2.0
 # Encoding and shipping slower than this means a stuck master, not a slow disk or link.
@@ -45,7 +53,7 @@ class RemoteMaster:
         self.pid: int | None = None
         self._pool = pool
         self._pin = pin or Pin()
-        self._limits = limits
+        self._product_s = limits.deadline + _GRACE_S
         self._key = new_id()
         self._numbers = count()
         self._specs: dict[int, JobSpec] = {}
@@ -56,6 +64,8 @@ class RemoteMaster:
         self._arguments: tuple[Any, ...] = name, self._key, shared, dtype, pool.keys, limits
         self._swapping = threading.Lock()
         self._actor: Any = None
+        self._greeted: Any = None
+        self._door: Door | None = None
         self._stuck = False
         self._start()
         pool.listeners.append(self)
@@ -81,11 +91,9 @@ class RemoteMaster:
     ) -> tuple[int, float]:
         """Encode for `plan`. Returns the job's number and the seconds that encoding took."""
         spec = JobSpec(next(self._numbers), plan, mode, delays or {}, transposed)
-        prepared: Prepared = self._call(lambda: self._submit_spec(spec), self._setup_s)()
+        encode_s = self._persist(lambda: partial(self._prepare, spec))()
         self._specs[spec.number] = spec
-        self.pid = prepared.pid
-        self._report_channel(prepared)
-        return spec.number, prepared.encode_s
+        return spec.number, encode_s
 
     def discard(self, job: int) -> None:
         del self._specs[job]
@@ -93,66 +101,81 @@ class RemoteMaster:
 
     def submit(
         self, job: int, round_index: int, vectors: np.ndarray
-    ) -> Callable[[], tuple[np.ndarray, MasterRecord]]:
+    ) -> Callable[[], tuple[np.ndarray, Ledger]]:
         """Start a product with `vectors` (cols, k). The function returned waits for it."""
-        wait = self._call(
-            lambda: self._actor.multiply.remote(job, round_index, vectors),
-            self._limits.deadline + _GRACE_S,
-        )
 
-        def finish() -> tuple[np.ndarray, MasterRecord]:
-            result, record = wait()
-            for node in record.nodes:
-                if node.status == "silent" or node.dispatched_s is None:
-                    self._pool.suspect(node.node)
-            return result, record
+        def begin() -> Callable[[], Any]:
+            if self._door:
+                self._door.ask(job, round_index, vectors)
+                return partial(self._await_answer, self._door)
+            return self._waiter(self._actor.multiply.remote(job, round_index, vectors))
+
+        wait = self._persist(begin)
+
+        def finish() -> tuple[np.ndarray, Ledger]:
+            result, table = wait()
+            ledger = Ledger(self._specs[job].plan, table)
+            for node in ledger.unresponsive:
+                self._pool.suspect(node)
+            return result, ledger
 
         return finish
 
     def time_nodes(
         self, job: int, round_index: int, vectors: np.ndarray, nodes: set[str]
     ) -> MasterRecord:
-        return self._call(
-            lambda: self._actor.time_nodes.remote(job, round_index, vectors, nodes),
-            self._limits.deadline + _GRACE_S,
-        )()
+        arguments = job, round_index, vectors, nodes
+        table = self._persist(lambda: self._waiter(self._actor.time_nodes.remote(*arguments)))()
+        return Ledger(self._specs[job].plan, table).record
 
     def close(self) -> None:
         """Stop the master and free its shards."""
         if self.closed:
             return
         self._pool.listeners.remove(self)
-        self._arguments = ()
+        self._arguments, self._door = (), None
         if ray.is_initialized():
             ray.kill(self._actor)
             for contact in list(self._pool.contacts.values()):
                 contact.actor.release.remote(self._key)
 
     def _start(self) -> None:
+        self._door = None
         with self._swapping:
             self._actor = start_actor(
                 MasterActor, self.machine, *self._arguments, max_concurrency=4
             )
 
-    def _submit_spec(self, spec: JobSpec) -> Any:
+    def _prepare(self, spec: JobSpec) -> float:
         contacts = self._pool.contacts.copy()
         mine = [contacts[node.node] for node in spec.plan.nodes if node.node in contacts]
-        return self._actor.prepare.remote(spec, mine)
+        prepared: Prepared = self._get(self._actor.prepare.remote(spec, mine), self._setup_s)
+        slow = list(prepared.slow_channel)
+        keys, endpoint = self._pool.keys, prepared.door
+        if keys and self._greeted is not self._actor:
+            self._greeted = self._actor
+            if endpoint and reachable([endpoint], keys):
+                self._door = Door(keys, endpoint)
+            else:
+                slow.append("the program that started it")
+        self.pid = prepared.pid
+        self._report_channel(slow)
+        return prepared.encode_s
 
-    def _call(self, submit: Callable[[], Any], timeout: float) -> Callable[[], Any]:
-        """Submit a call now, and return a function that sees it through."""
-        first = None if self._stuck else submit()
+    def _persist(self, begin: Callable[[], Callable[[], T]]) -> Callable[[], T]:
+        """Begin a call now, and return a function that sees it through the master's deaths."""
+        first = None if self._stuck else begin()
 
-        def wait() -> Any:
-            call, reason = first, ""
+        def wait() -> T:
+            attempt, reason = first, ""
             for _ in range(_ATTEMPTS):
                 try:
-                    if call is None:
+                    if attempt is None:
                         self._restart()
-                        call = submit()
-                    return self._get(call, timeout)
+                        attempt = begin()
+                    return attempt()
                 except RayActorError as error:
-                    call, reason = None, cause(error)
+                    attempt, reason = None, cause(error)
             raise RunError(
                 f"Master {self.name} died {_ATTEMPTS} times in a row. Check its machine's memory "
                 f"with `rayshard doctor`. Ray said: {reason}"
@@ -160,16 +183,36 @@ class RemoteMaster:
 
         return wait
 
+    def _waiter(self, call: Any) -> Callable[[], Any]:
+        return partial(self._get, call, self._product_s)
+
+    def _await_answer(self, door: Door) -> list[np.ndarray]:
+        """Only Ray knows when an actor has died, so ask it whenever an answer is slow."""
+        give_up, probe = time.monotonic() + self._product_s, None
+        while (arrays := door.answer(_PROBE_AFTER_S)) is None:
+            if time.monotonic() > give_up:
+                raise self._no_answer(self._product_s)
+            if self.closed:
+                raise RunError(f"Master {self.name} was closed while it was working.")
+            if probe is None:
+                probe = self._actor.alive.remote()
+            if ray.wait([probe], timeout=0.02)[0]:
+                probe = self._get(probe, _GRACE_S)
+        return arrays or self._get(self._actor.raise_failure.remote(), _GRACE_S)
+
+    def _no_answer(self, timeout: float) -> DeadlineError:
+        self._stuck = True
+        return DeadlineError(
+            f"Master {self.name} did not answer in {timeout:.4g} s. The next product restarts "
+            "it. If it was only slow, allow a longer deadline.",
+            [self.name],
+        )
+
     def _get(self, call: Any, timeout: float) -> Any:
         try:
             return ray.get(call, timeout=timeout)
         except GetTimeoutError:
-            self._stuck = True
-            raise DeadlineError(
-                f"Master {self.name} did not answer in {timeout:g} s. The next product restarts "
-                "it. If it was only slow, allow a longer deadline.",
-                [self.name],
-            ) from None
+            raise self._no_answer(timeout) from None
         except RayActorError:
             raise
         except RayTaskError as error:
@@ -191,11 +234,11 @@ class RemoteMaster:
             self.machine = place_master(self.name, self._pin, machines)
         self._start()
         for spec in self._specs.values():
-            self.pid = self._get(self._submit_spec(spec), self._setup_s).pid
+            self._prepare(spec)
         self._stuck = False
 
-    def _report_channel(self, prepared: Prepared) -> None:
-        slow = [name for name in prepared.slow_channel if name not in self._slow_channel]
+    def _report_channel(self, names: list[str]) -> None:
+        slow = [name for name in names if name not in self._slow_channel]
         self._slow_channel.update(slow)
         if not slow or self._pool.channel == "ray":
             return

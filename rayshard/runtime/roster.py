@@ -15,7 +15,6 @@ from rayshard.runtime.channel import Keys, reachable
 from rayshard.runtime.job import Job
 from rayshard.runtime.worker import WorkerContact
 
-_PROBE_S = 3.0
 _LONGEST_DISTRUST_S = 60.0
 
 
@@ -144,7 +143,7 @@ class Roster:
     def _join(self, members: list[Member]) -> list[Member]:
         new = [member for member in members if not member.joined]
         endpoints = [member.contact.endpoint for member in new if member.contact.endpoint]
-        answered = reachable(endpoints, self._keys, _PROBE_S) if self._keys and new else set()
+        answered = reachable(endpoints, self._keys) if self._keys and new else set()
         for member in new:
             member.fast = member.contact.endpoint in answered
             member.ready = set(ray.get(member.pending))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rayshard.model.plan import MasterPlan
+from rayshard.model.rounds import NodeStatus
 
 
 @dataclass
@@ -50,6 +51,13 @@ class Round:
     @property
     def awaited(self) -> list[Slot]:
         return [slot for slot in self.slots if not slot.finished and slot.node not in self.corrupt]
+
+    def status(self, slot: Slot) -> NodeStatus:
+        if slot.node in self.corrupt:
+            return "corrupt"
+        if slot.finished:
+            return "finished"
+        return "silent" if slot.node in self.silent else "cancelled"
 
     def receive(self, slot: Slot, chunk: int) -> np.ndarray | None:
         """The blocks that this result holds, or None if it does not count."""

@@ -17,7 +17,7 @@ from unittest.mock import patch
 
 import psutil
 import ray
-from ray._private import ray_constants, services
+from ray._private import ray_constants, services, worker
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
 from rayshard.errors import InputError, RunError
@@ -171,6 +171,8 @@ def _starting(loopback: bool) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore"))
         stack.enter_context(patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
+        # Ray would print its warnings and each actor's death; we report what matters ourselves.
+        stack.enter_context(patch.object(worker, "listen_error_messages", lambda *_: None))
         if loopback:
             # Otherwise Ray finds its own address by a UDP connect to a public resolver.
             stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))

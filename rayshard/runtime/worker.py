@@ -11,13 +11,10 @@ import ray
 import zmq
 from threadpoolctl import threadpool_limits
 
-from rayshard.runtime.channel import Keys, Mailbox, worker_socket
+from rayshard.runtime.channel import Keys, Mailbox, listening_socket
 from rayshard.runtime.load import MachineLoad, machine_load
 from rayshard.runtime.node import Node, Session
 from rayshard.runtime.task import NodeJob
-
-# Where they share cores, a worker that wakes must not hold up the master that woke it.
-_NICENESS = 10
 
 
 @dataclass(frozen=True)
@@ -42,8 +39,6 @@ class WorkerActor:
     """Keeps each master's jobs under that master's key, so they outlive a restart of the master."""
 
     def __init__(self, name: str, keys: Keys | None, threads: int) -> None:
-        if hasattr(os, "nice"):
-            os.nice(max(0, _NICENESS - os.nice(0)))
         if threads > 1:
             threadpool_limits(threads)
         self._info = WorkerInfo(name, os.getpid(), ray.util.get_node_ip_address())
@@ -52,7 +47,7 @@ class WorkerActor:
         if keys:
             # If it cannot bind, masters find no endpoint, fall back to Ray calls and say so.
             with suppress(zmq.ZMQError):
-                router, self._endpoint = worker_socket(keys, self._info.host)
+                router, self._endpoint = listening_socket(keys, self._info.host)
         self._jobs: dict[int, dict[int, NodeJob]] = {}
         self._sessions: dict[int, int] = {}
         self._filling: dict[tuple[int, int], np.ndarray] = {}
