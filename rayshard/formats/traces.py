@@ -203,11 +203,11 @@ def _find_column(table: Table, column: str) -> int:
 
 def _choose_column(table: Table) -> int:
     """Our own column, or the only one that holds numbers other than an index."""
-    if own := _matches(table, _PROFILE_COLUMN):
-        return own[0]
     if table.width == 1:
         return 0
     columns = list(zip(*table.head(), strict=True))
+    if (own := _matches(table, _PROFILE_COLUMN)) and any(columns[own[0]]):
+        return own[0]
     # A column of "12ms" counts too, or the choice would fall silently on another.
     numeric = [
         index

@@ -159,14 +159,15 @@ def straggler_figure(outcome: Outcome) -> Figure:
     figures.plain_log_ticks(bar.ax.yaxis, high / low)
 
     legend: dict[str, Artist] = {}
-    size = min(4, 400 / pace.shape[1])
+    size = min(5, 400 / pace.shape[1])
     for label, cells, marker in (
-        ("cancelled: at least this slow", bounded & ~faulty, "."),
-        ("silent, corrupt or not sent", faulty, "x"),
+        ("cancelled: at least this slow", bounded & ~faulty, "o"),
+        ("silent, corrupt or not sent", faulty, "X"),
     ):
         if cells.any():
             rows, columns = np.nonzero(cells)
             style: dict[str, Any] = {"marker": marker, "color": figures.INK, "linestyle": ""}
+            style |= {"markeredgecolor": "white", "markeredgewidth": size / 10}
             axes.add_line(Line2D(columns + first, rows, markersize=size, **style))
             legend[label] = Line2D([], [], **style)
     for revision in outcome.revisions:

@@ -57,6 +57,7 @@ def test_a_profile_is_read_by_node_and_master(file):
     ("content", "options", "message"),
     [
         ("a,b\n1.5,2\n", {}, "cannot tell which column.*'a', 'b'"),
+        ("rows,compute_s_per_row,total_s\n7,,0.5\n", {}, "Name one of 'rows', 'total_s'"),
         ("size,delay\n7,12ms\n9,13ms\n", {}, "cannot tell which column"),
         ("delay,b\n1.5,2\n", {"column": "dealy"}, "Did you mean 'delay'"),
         ("a,a\n1.5,2\n", {"column": "a"}, "several columns 'a'. Give 1 or 2"),
