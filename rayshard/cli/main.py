@@ -1,13 +1,16 @@
 """The `rayshard` command. Each subcommand imports what it needs only when it runs."""
 
+import io
 import signal
 import sys
+import warnings
 from typing import Annotated
 
 import typer
 
 from rayshard import __version__
-from rayshard.cli.common import stderr
+from rayshard.cli.common import stderr, warn
+from rayshard.cli.doctor import doctor_command
 from rayshard.cli.fit import fit_command
 from rayshard.cli.multiply import multiply_command
 from rayshard.cli.plan import plan_command
@@ -30,6 +33,7 @@ app.command("simulate")(simulate_command)
 app.command("profile")(profile_command)
 app.command("fit")(fit_command)
 app.command("report")(report_command)
+app.command("doctor")(doctor_command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -50,8 +54,16 @@ def _options(
 def main() -> None:
     # A plain kill must unwind like Ctrl-C, so that the cluster is stopped.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    warnings.showwarning = lambda message, *_, **__: warn(str(message))
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A terminal that lacks µ or × should show a question mark, not a traceback.
+            stream.reconfigure(errors="replace")
     try:
         app()
+    except MemoryError:
+        stderr.print("Error: The job is too big for memory. Use a smaller matrix or scenario.")
+        sys.exit(2)
     except (InputError, RunError) as error:
         stderr.print(f"Error: {error}", soft_wrap=True)
         sys.exit(2 if isinstance(error, InputError) else 1)

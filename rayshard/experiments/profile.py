@@ -12,12 +12,12 @@ from rayshard.errors import RunError
 from rayshard.experiments.inputs import master_inputs
 from rayshard.experiments.live import Stage, Staged
 from rayshard.experiments.setup import run_limits
+from rayshard.formats.csv_files import write_csv
 from rayshard.formats.scenarios import save_scenario
 from rayshard.model.delays import DelayLaw, Mode
 from rayshard.model.measured_law import Timing, law_from
 from rayshard.model.plan import MasterPlan, NodePlan, Plan
 from rayshard.model.scenario import Master, Pin, Scenario, Worker
-from rayshard.report.spreadsheets import _write as write_csv
 from rayshard.runtime.load import MachineLoad
 from rayshard.runtime.messages import WARM_UP
 from rayshard.runtime.pool import Pool
@@ -79,6 +79,8 @@ class Profile:
             if (timing.rows == 1) != single:
                 continue
             latency_s = self.scenario.law(indices[sample.master], sample.node).latency
+            if single:
+                latency_s = timing.total_s - timing.compute_s
             per_row = timing.per_row(
                 latency_s, self.mode == "ship" and sample.node != sample.master
             )

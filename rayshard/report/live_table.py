@@ -9,7 +9,8 @@ from rich.console import Group
 from rich.text import Text
 
 from rayshard.experiments.results import PolicyResult
-from rayshard.report.plan_tables import STATISTICS, _table
+from rayshard.report.plan_tables import STATISTICS
+from rayshard.report.terminal import number_table
 from rayshard.report.units import three_figures, time_unit
 
 
@@ -39,7 +40,9 @@ def run_report(results: Sequence[PolicyResult]) -> Group:
         value = seconds * per_second
         return three_figures(value) if value >= 1 else f"{value:.2f}"
 
-    table = _table("policy", *STATISTICS, "modelled", "redundancy", "encode", "decode", "error")
+    table = number_table(
+        "policy", *STATISTICS, "modelled", "redundancy", "encode", "decode", "error"
+    )
     # Ten columns must fit a terminal of 80.
     table.padding = (0, 0)
     for result in results:

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import asdict, astuple
 from typing import Any
 
-from rich import box
 from rich.console import Group
-from rich.table import Column, Table
+from rich.table import Table
 from rich.text import Text
 
 from rayshard.model.distribution import SIMULATED_TRIALS, Distribution
 from rayshard.model.plan import MasterPlan, Plan
 from rayshard.model.simulation import Simulation
+from rayshard.report.terminal import number_table
 from rayshard.report.units import format_time, three_figures, time_unit
 
 STATISTICS = ("mean", "p50", "p95", "p99")
@@ -88,7 +88,7 @@ def simulation_fields(result: Simulation) -> dict[str, Any]:
 
 def simulation_report(plans: Sequence[Plan], results: Sequence[Simulation]) -> Group:
     unit, per_second = time_unit(min(result.stats.mean_s for result in results))
-    table = _table("policy", *STATISTICS, "redundancy")
+    table = number_table("policy", *STATISTICS, "redundancy")
     for plan, result in zip(plans, results, strict=True):
         bounds = zip(astuple(result.stats), astuple(result.low), astuple(result.high), strict=True)
         cells = (
@@ -105,7 +105,7 @@ def simulation_report(plans: Sequence[Plan], results: Sequence[Simulation]) -> G
 
 
 def _load_table(master: MasterPlan) -> Table:
-    table = _table("node", "rows", "chunks", "compute share", "bandwidth share")
+    table = number_table("node", "rows", "chunks", "compute share", "bandwidth share")
     for node in master.nodes:
         own = node.node == master.name
         table.add_row(
@@ -116,12 +116,3 @@ def _load_table(master: MasterPlan) -> Table:
             "" if own else f"{node.bandwidth_share:.1%}",
         )
     return table
-
-
-def _table(label: str, *numbers: str) -> Table:
-    return Table(
-        Column(label, overflow="fold"),
-        *(Column(header, justify="right", overflow="fold") for header in numbers),
-        box=box.SIMPLE_HEAD,
-        show_edge=False,
-    )

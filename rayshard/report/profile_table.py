@@ -8,7 +8,7 @@ from rich.console import Group
 from rich.text import Text
 
 from rayshard.model.scenario import Scenario
-from rayshard.report.plan_tables import _table
+from rayshard.report.terminal import number_table
 from rayshard.report.units import format_time, three_figures
 
 
@@ -35,7 +35,9 @@ def profile_fields(scenario: Scenario) -> list[dict[str, Any]]:
 
 
 def profile_report(scenario: Scenario) -> Group:
-    table = _table("master → node", "samples", "fixed cost", "link, MB/s", "compute a row", "p99")
+    table = number_table(
+        "master → node", "samples", "fixed cost", "link, MB/s", "compute a row", "p99"
+    )
     for entry in profile_fields(scenario):
         speed = entry["link_bytes_per_s"]
         table.add_row(

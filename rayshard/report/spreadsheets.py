@@ -1,15 +1,11 @@
 """Saved rounds as CSV: a row for each round, and a row for each node's task in it."""
 
-import codecs
-import csv
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from rayshard.formats.atomic import atomic_file
+from rayshard.formats.csv_files import Row, write_csv
 from rayshard.formats.records import SavedRun
 from rayshard.report.outcomes import returned_rows, tasks
-
-Row = Sequence[object]
 
 
 def write_spreadsheets(directory: Path, runs: Sequence[SavedRun]) -> list[Path]:
@@ -18,22 +14,8 @@ def write_spreadsheets(directory: Path, runs: Sequence[SavedRun]) -> list[Path]:
         directory / "nodes.csv": _node_rows(runs),
     }
     for path, rows in tables.items():
-        _write(path, rows)
+        write_csv(path, rows)
     return list(tables)
-
-
-def _write(path: Path, rows: Iterable[Row]) -> None:
-    # Excel needs the byte-order mark to read UTF-8, and pandas skips it.
-    with atomic_file(path) as file:
-        writer = csv.writer(codecs.getwriter("utf-8-sig")(file))
-        writer.writerows(map(_inert, row) for row in rows)
-
-
-def _inert(cell: object) -> object:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{cell}"
-    return cell
 
 
 def _round_rows(runs: Sequence[SavedRun]) -> Iterator[Row]:

@@ -15,8 +15,6 @@ from rayshard.runtime.channel import PROBE_SESSION, Mailbox, Send
 from rayshard.runtime.messages import Ack, Cancel, Ping, Rows, Task, pack, unpack
 from rayshard.runtime.task import NodeJob, RunningTask
 
-_NICENESS = 10
-
 
 @dataclass
 class Session:
@@ -32,10 +30,9 @@ class Session:
 
 
 def _give_way() -> None:
-    """Lower this thread's priority, so that on shared cores messages never wait for products."""
+    """On shared cores, a node that wakes should not interrupt its master or another's product."""
     if sys.platform == "linux":
         with suppress(OSError):
-            os.nice(_NICENESS)
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 

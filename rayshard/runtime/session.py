@@ -34,7 +34,7 @@ _PRIVATE_SETTINGS = {
     # Idle actors would otherwise keep a small machine busy with reports that nobody reads.
     "RAY_task_events_report_interval_ms": "0",
     "RAY_enable_metrics_collection": "0",
-    # Masters keep the caller's priority; workers lower their own.
+    # Ray would run actors at nice 15, behind everything else on the machine.
     "RAY_worker_niceness": "0",
     # Workers choose their own thread counts.
     "OMP_NUM_THREADS": "1",

@@ -1,0 +1,105 @@
+"""Is this cluster ready? Each node's software and memory, and its link to the masters' node."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from rayshard.experiments.profile import ProfileSettings, blank_scenario, profile
+from rayshard.model.scenario import Pin
+from rayshard.runtime.channel import reachable
+from rayshard.runtime.inspection import inspect_here, inspect_machines
+from rayshard.runtime.placement import Machine
+from rayshard.runtime.pool import live_machines, open_pool
+from rayshard.runtime.session import ray_session
+from rayshard.runtime.settings import ClusterSettings
+
+_LEAST_FREE_BYTES = 256 << 20
+_SLOW_ROUND_TRIP_S = 0.25
+# Rows of 2 kB, in tasks of 0.5 to 2 MB.
+_COLS, _ROWS_PER_WORKER = 256, 512
+
+
+@dataclass
+class NodeReport:
+    """A figure is None where it could not be measured. Each problem comes with its fix."""
+
+    address: str
+    local: bool
+    cpus: int
+    python: str | None = None
+    ray: str | None = None
+    rayshard: str | None = None
+    memory_bytes: int | None = None
+    free_bytes: int | None = None
+    fast_channel: bool | None = None
+    round_trip_s: float | None = None
+    bytes_per_s: float | None = None
+    problems: list[str] = field(default_factory=list)
+
+
+def examine(address: str | None) -> list[NodeReport]:
+    """Links are measured from this node, where masters run unless they are pinned."""
+    with ray_session(address):
+        machines = sorted(live_machines(), key=lambda m: (not m.local, m.address))
+        here = inspect_here()
+        reports = {
+            machine: judge(machine, facts, here)
+            for machine, facts in zip(machines, inspect_machines(machines), strict=True)
+        }
+        usable = {m: report for m, report in reports.items() if report.rayshard == here["rayshard"]}
+        if any(machine.local for machine in usable):
+            _measure_links(usable, ClusterSettings(address))
+    return list(reports.values())
+
+
+def judge(machine: Machine, facts: dict[str, Any], here: dict[str, Any]) -> NodeReport:
+    """Compare what a node answered with what this program has."""
+    known = {key: value for key, value in facts.items() if key in NodeReport.__annotations__}
+    report = NodeReport(machine.address, machine.local, machine.cpus, **known)
+    if "no_answer" in facts:
+        report.problems.append(
+            f"It did not run a Ray task ({facts['no_answer']}). Check that the machine is up and "
+            "that the nodes can reach each other, then restart Ray on it."
+        )
+    if "import_error" in facts:
+        report.problems.append(
+            f"rayshard does not import ({facts['import_error']}). Install this same checkout or "
+            "wheel into the Python that runs Ray there."
+        )
+    for name in ("python", "ray", "rayshard"):
+        if facts.get(name, here[name]) != here[name]:
+            report.problems.append(
+                f"It has {name} {facts[name]}, and this program has {here[name]}. Install the same "
+                "on every node, then restart Ray."
+            )
+    if report.free_bytes is not None and report.free_bytes < _LEAST_FREE_BYTES:
+        report.problems.append(
+            f"Only {report.free_bytes >> 20} MiB of memory is free, and Ray kills actors when it "
+            "runs out. Stop other programs, or use a larger machine."
+        )
+    return report
+
+
+def _measure_links(reports: dict[Machine, NodeReport], settings: ClusterSettings) -> None:
+    named = {f"w{number}": machine for number, machine in enumerate(reports, start=1)}
+    pins = {name: Pin(labels=(("ray.io/node-id", m.node_id),)) for name, m in named.items()}
+    with open_pool(pins, settings) as pool:
+        assert pool.keys
+        endpoints = {name: contact.endpoint for name, contact in pool.contacts.copy().items()}
+        connected = reachable(filter(None, endpoints.values()), pool.keys)
+        template = blank_scenario(pool, 1, _ROWS_PER_WORKER * len(pins), _COLS)
+        template = replace(template, masters=(replace(template.masters[0], law=None),))
+        measured = profile(pool, template, ProfileSettings(repeats=3)).scenario
+    for worker in measured.workers:
+        report, law = reports[named[worker.name]], worker.laws[0]
+        report.fast_channel = endpoints.get(worker.name) in connected
+        report.round_trip_s, report.bytes_per_s = law.latency, law.link_rate * _COLS * 8
+        if not report.fast_channel:
+            report.problems.append(
+                "The fast channel does not connect, so rounds fall back to slower Ray calls. "
+                "Allow TCP between the nodes on all ports."
+            )
+        if law.latency > _SLOW_ROUND_TRIP_S:
+            report.problems.append(
+                f"A round trip takes {law.latency:.2f} s, so it may be taken for silent. Move it "
+                "closer, or raise --patience."
+            )
