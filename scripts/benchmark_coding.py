@@ -1,7 +1,12 @@
-"""Time encoding and decoding against a local `A @ x`, at 10,000 rows and 1,000 columns."""
+"""Time encoding at load 2L, and decoding, against a local `A @ x` of 10,000 × 1,000.
+
+Resident shards are encoded in pieces. In ship mode a master also keeps the whole coded matrix,
+and pays for that much fresh memory.
+"""
 
 import sys
 import time
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -10,7 +15,9 @@ from rayshard.coding.encoder import Encoder
 from rayshard.coding.product import Product
 
 ROWS, COLS = 10_000, 1_000
-ENCODE_TARGET, DECODE_TARGET = 40, 3
+TARGETS = {"encode in pieces": 40, "encode and keep": 40, "decode and verify": 3}
+# What the paper's policies choose for 10,000 rows. Encoding grows with the number of blocks.
+PLANNED_BLOCKS = 100
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -19,8 +26,8 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def measure(matrix: np.ndarray, plain_blocks: int) -> tuple[float, float, float]:
-    """Median seconds of the local product, encoding at load 2L, and decoding from a random half."""
+def measure(matrix: np.ndarray, plain_blocks: int) -> np.ndarray:
+    """Median seconds of the local product, then of each target. Decoding is from a random half."""
     rng = np.random.default_rng(1)
     vector = rng.standard_normal(COLS)
 
@@ -29,34 +36,30 @@ def measure(matrix: np.ndarray, plain_blocks: int) -> tuple[float, float, float]
 
     encoder = new_encoder()
     coded = encoder.encode()
-    local, encode, decode = [], [], []
-    for _ in range(11):
-        local += [seconds(lambda: matrix @ vector) for _ in range(5)]
-        encode.append(seconds(lambda: new_encoder().encode()))
+    times = []
+    for _ in range(15):
         product = Product(encoder, vector[:, np.newaxis])
         blocks = rng.permutation(2 * plain_blocks)[:plain_blocks]
         product.add(blocks, coded[blocks] @ product.vectors)
-        decode.append(seconds(product.decode))
-    return float(np.median(local)), float(np.median(encode)), float(np.median(decode))
+        local = float(np.median([seconds(lambda: matrix @ vector) for _ in range(5)]))
+        pieces = seconds(lambda: deque(new_encoder().pieces(), maxlen=0))
+        whole = seconds(lambda: new_encoder().encode())
+        times.append([local, pieces, whole, seconds(product.decode)])
+    return np.median(times, axis=0)
 
 
 def main() -> int:
     matrix = np.random.default_rng(0).standard_normal((ROWS, COLS))
-    print("blocks   A @ x    encode at 2L      decode and verify")
-    met = True
-    for plain_blocks in (100, 250, 500):
-        local, encode, decode = measure(matrix, plain_blocks)
-        print(
-            f"{plain_blocks:6}  {local * 1e3:4.1f} ms  {encode * 1e3:4.0f} ms = {encode / local:4.1f}×"
-            f"   {decode * 1e3:5.2f} ms = {decode / local:4.2f}×"
-        )
-        if plain_blocks <= 250:
-            met &= encode < ENCODE_TARGET * local and decode < DECODE_TARGET * local
-    verdict = "met" if met else "MISSED"
-    print(
-        f"Up to 250 blocks, encode under {ENCODE_TARGET}×, decode under {DECODE_TARGET}×: {verdict}"
-    )
-    return 0 if met else 1
+    print(f"blocks   A @ x{''.join(f'{name:>20}' for name in TARGETS)}")
+    missed = []
+    for plain_blocks in (7, PLANNED_BLOCKS, 250, 500):
+        local, *times = measure(matrix, plain_blocks)
+        cells = "".join(f"{f'{t * 1e3:.3g} ms = {t / local:.3g}×':>20}" for t in times)
+        print(f"{plain_blocks:6}{local * 1e3:5.1f} ms{cells}")
+        if plain_blocks == PLANNED_BLOCKS:
+            missed = [n for n, t in zip(TARGETS, times, strict=True) if t >= TARGETS[n] * local]
+    print(f"Targets at {PLANNED_BLOCKS} blocks: {TARGETS}. Missed: {', '.join(missed) or 'none'}.")
+    return 1 if missed else 0
 
 
 if __name__ == "__main__":

@@ -93,7 +93,7 @@ def mpi_ranks(matrix: np.ndarray) -> Iterator[Peer | None]:
         world.Gatherv(np.empty(0), (result, counts))
         return result
 
-    if world.rank == 0:
+    if pids:
         yield Peer(multiply, pids[1:])
         world.Bcast(np.full(matrix.shape[1], np.nan))
         return

@@ -26,9 +26,9 @@ class Checksum:
         rounding = 4 * float(np.finfo(dtype).eps) * block_rows**0.5
         self._tolerance = max(error_bound(dtype) / 2, rounding)
 
-    def add(self, start: int, rows: np.ndarray) -> None:
-        """Take in rows `start`... of every plain block: shape (plain_blocks, n, cols)."""
-        self._block_sums += self._row_weights[:, start : start + rows.shape[1]] @ rows
+    def add(self, blocks: slice, span: slice, rows: np.ndarray) -> None:
+        """Take in the rows `span` of some plain `blocks`: shape (blocks, span, cols)."""
+        self._block_sums[blocks] += self._row_weights[:, span] @ rows
 
     def finish(self) -> None:
         self._total = np.tensordot(self._block_weights, self._block_sums, axes=1)

@@ -9,7 +9,7 @@ _NOISE_PROBES = 4
 
 def error_bound(dtype: DTypeLike) -> float:
     """The promised bound on max_i |y_i − (A x)_i| / (‖A_i‖ ‖x‖)."""
-    return 1e-10 if np.finfo(np.dtype(dtype)).bits == 64 else 1e-4
+    return 1e-10 if np.dtype(dtype).char in "dD" else 1e-4
 
 
 def as_real(array: np.ndarray) -> np.ndarray:
@@ -20,10 +20,10 @@ def as_real(array: np.ndarray) -> np.ndarray:
 class BlockCode:
     """`plain_blocks` blocks as they are, then seeded mixes of them, `coded_blocks` in all."""
 
-    def __init__(self, plain_blocks: int, coded_blocks: int, dtype: DTypeLike) -> None:
+    def __init__(self, plain_blocks: int, coded_blocks: int, dtype: np.dtype) -> None:
         self.plain_blocks = plain_blocks
         self.coded_blocks = coded_blocks
-        limits = np.finfo(np.dtype(dtype))
+        limits = np.finfo(dtype)
         rng = np.random.default_rng(_SEED)
         self._noise = rng.standard_normal((plain_blocks, _NOISE_PROBES))
         mixes = rng.standard_normal((coded_blocks - plain_blocks, plain_blocks))
@@ -32,7 +32,7 @@ class BlockCode:
         mixes /= np.linalg.norm(mixes, axis=1, keepdims=True)
         # Decoding must use exactly the rounded weights that encoding used.
         self.parity = mixes.astype(limits.dtype).astype(np.float64)
-        self._gain_limit = error_bound(dtype) / (4 * float(limits.eps))
+        self._headroom = error_bound(dtype) / float(limits.eps)
 
     def recover(self, results: np.ndarray, present: np.ndarray) -> np.ndarray | None:
         """Fill in the missing plain blocks of `results`, and return the parity blocks used.
@@ -52,13 +52,17 @@ class BlockCode:
         for count in sorted({len(missing), min(len(spare), self.plain_blocks)}):
             mixes = self.parity[spare[:count]]
             used = spare[:count] + self.plain_blocks
-            solution = self._solve(mixes[:, missing], values[used] - mixes @ plain)
+            mixed = values[used]
+            # Rounding in a parity result grows with its size, which scaling keeps below about 4.
+            size = np.fmin(np.sqrt(np.mean(mixed**2, axis=0).max()), 4)
+            most_gain = self._headroom / max(4, 12 * size)
+            solution = self._solve(mixes[:, missing], mixed - mixes @ plain, most_gain)
             if solution is not None:
                 plain[missing] = solution
                 return used
         return None
 
-    def _solve(self, system: np.ndarray, known: np.ndarray) -> np.ndarray | None:
+    def _solve(self, system: np.ndarray, known: np.ndarray, most_gain: float) -> np.ndarray | None:
         """The least-squares solution, or None if it would amplify rounding errors too much."""
         if system.shape[0] > system.shape[1]:
             basis, system = np.linalg.qr(system)
@@ -74,4 +78,4 @@ class BlockCode:
                 gains = np.linalg.norm(both[:, :_NOISE_PROBES], axis=1) / _NOISE_PROBES**0.5
         except np.linalg.LinAlgError:
             return None
-        return solution if gains.max() <= self._gain_limit else None
+        return solution if gains.max() <= most_gain else None

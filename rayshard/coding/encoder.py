@@ -1,6 +1,6 @@
 """Encoding a matrix in pieces, so that neither it nor its code has to be in memory at once."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from rayshard.coding.checksum import Checksum
 from rayshard.coding.code import BlockCode, as_real
 from rayshard.coding.scaling import normalise
 
-_PIECE_BYTES = 8 << 20
+_PIECE_BYTES = 4 << 20
+_TILE_BYTES = 1 << 20
 # Rows of a transposed matrix are strided: read a few cache lines' worth of them together.
 _STRIDED_ROWS = 16
 
@@ -40,31 +41,28 @@ class Encoder:
     def encode(self) -> np.ndarray:
         """The whole coded matrix, shape (coded_blocks, block_rows, cols)."""
         coded = np.empty((self.code.coded_blocks, self.block_rows, self.cols), self.dtype)
-        plain_blocks = self.code.plain_blocks
-        for _ in self._plain_pieces(_PIECE_BYTES, coded[:plain_blocks]):
+        for _ in self._scaled(self.code.plain_blocks * _TILE_BYTES, lambda span: coded[:, span]):
             pass
         self._mix(coded)
         return coded
 
     def pieces(self, piece_bytes: int = _PIECE_BYTES) -> Iterator[tuple[int, np.ndarray]]:
         """Yield `start` and rows `start`... of every coded block: (coded_blocks, n, cols)."""
-        for start, plain in self._plain_pieces(piece_bytes):
-            coded = np.empty((self.code.coded_blocks, *plain.shape[1:]), self.dtype)
-            coded[: len(plain)] = plain
+        for start, coded in self._scaled(piece_bytes, self._new_piece):
             self._mix(coded)
             yield start, coded
 
     def survey(self) -> None:
         """Gather what decoding needs without encoding, for shards that are already in place."""
         if not self.surveyed:
-            for _ in self._plain_pieces(_PIECE_BYTES):
+            for _ in self._scaled(_PIECE_BYTES, self._new_piece):
                 pass
 
     def multiply_block(self, block: int, vectors: np.ndarray, out: np.ndarray) -> None:
         """Compute one plain block's result (block_rows, k) straight from the matrix."""
         first = block * self.block_rows
         count = min(self.block_rows, self.rows - first)
-        step = max(1, (1 << 20) // (self.cols * self.dtype.itemsize))
+        step = max(1, _TILE_BYTES // (self.cols * self.dtype.itemsize))
         out[count:] = 0
         for start in range(0, count, step):
             stop = min(start + step, count)
@@ -77,31 +75,43 @@ class Encoder:
         plain_blocks = self.code.plain_blocks
         np.matmul(self.code.parity.astype(flat.dtype), flat[:plain_blocks], out=flat[plain_blocks:])
 
-    def _plain_pieces(
-        self, piece_bytes: int, into: np.ndarray | None = None
+    def _new_piece(self, span: slice) -> np.ndarray:
+        return np.empty((self.code.coded_blocks, span.stop - span.start, self.cols), self.dtype)
+
+    def _scaled(
+        self, piece_bytes: int, room_for: Callable[[slice], np.ndarray]
     ) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield the same stretch of scaled rows from every plain block, padded with zeros."""
+        """Yield pieces whose plain blocks hold the same stretch of their scaled rows."""
         blocks, size = self.code.plain_blocks, self.block_rows
-        whole = self.rows // size
-        body = self.matrix[: whole * size].reshape(whole, size, self.cols)
-        tail = self.matrix[whole * size :]
-        step = max(1, piece_bytes // (blocks * self.cols * self.dtype.itemsize))
+        row_bytes = self.cols * self.dtype.itemsize
+        step = min(size, max(1, piece_bytes // (blocks * row_bytes)))
         if abs(self.matrix.strides[0]) < abs(self.matrix.strides[1]):
             step = max(step, _STRIDED_ROWS)
+        tile_blocks = max(1, _TILE_BYTES // (step * row_bytes))
         checksum = None if self.surveyed else Checksum(self.code, size, self.cols, self.dtype)
         zero = np.zeros((blocks, size), dtype=bool)
         for start in range(0, size, step):
             span = slice(start, min(start + step, size))
-            shape = (blocks, span.stop - start, self.cols)
-            plain = np.empty(shape, self.dtype) if into is None else into[:, span]
-            plain[:whole] = body[:, span]
-            if whole < blocks:
-                plain[whole] = 0
-                plain[whole, : len(tail[span])] = tail[span]
-            self.exponents[:, span], zero[:, span] = normalise(plain)
-            if checksum:
-                checksum.add(start, plain)
-            yield start, plain
+            piece = room_for(span)
+            # A tile stays in cache from its copy to its checksum.
+            for first in range(0, blocks, tile_blocks):
+                group = slice(first, min(first + tile_blocks, blocks))
+                self._copy(group, span, piece[group])
+                self.exponents[group, span], zero[group, span] = normalise(piece[group])
+                if checksum:
+                    checksum.add(group, span, piece[group])
+            yield start, piece
         if checksum:
             checksum.finish()
             self.checksum, self.zero_rows, self.surveyed = checksum, np.flatnonzero(zero), True
+
+    def _copy(self, group: slice, span: slice, tile: np.ndarray) -> None:
+        """Rows `span` of the blocks in `group`, with zeros beyond the matrix's last row."""
+        size = self.block_rows
+        rows = self.matrix[group.start * size : group.stop * size]
+        whole = len(rows) // size
+        tile[:whole] = rows[: whole * size].reshape(whole, size, self.cols)[:, span]
+        if whole < len(tile):
+            tail = rows[whole * size :][span]
+            tile[whole, : len(tail)] = tail
+            tile[whole, len(tail) :] = 0

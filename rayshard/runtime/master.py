@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import ray
 import zmq
+from threadpoolctl import threadpool_limits
 
 from rayshard.runtime.channel import Keys, Mailbox, dialing_socket
 from rayshard.runtime.door import open_door
@@ -47,11 +48,13 @@ class MasterActor:
         dtype: np.dtype,
         keys: Keys | None,
         limits: Limits,
+        cpus: int,
     ) -> None:
         self._name = name
         self._matrix = matrix.open()
         self._dtype = dtype
         self._limits = limits
+        self._cpus = cpus
         self._mailbox = Mailbox(dialing_socket(keys) if keys else None)
         timeout = max(_LEAST_SETUP_TIMEOUT_S, 3 * limits.patience)
         self._roster = Roster(key, keys, ray.get_runtime_context().current_actor, timeout)
@@ -83,7 +86,8 @@ class MasterActor:
         job = Job(spec, self._matrix, self._dtype)
         start = time.monotonic()
         if job.ships_in_rounds:
-            job.coded = job.encoder.encode()
+            with threadpool_limits(self._cpus):
+                job.coded = job.encoder.encode()
         if self._name in job.blocks:
             self._keep_own_share(job)
         encode_s = time.monotonic() - start

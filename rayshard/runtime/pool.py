@@ -41,7 +41,7 @@ def live_machines() -> list[Machine]:
         Machine(
             node["NodeID"],
             node["NodeManagerAddress"],
-            int(node["Resources"].get("CPU", 1)),
+            max(1, int(node["Resources"].get("CPU", 1))),
             node["NodeID"] == here,
             node["Labels"],
         )

@@ -143,7 +143,7 @@ class RemoteMaster:
         self._door = None
         with self._swapping:
             self._actor = start_actor(
-                MasterActor, self.machine, *self._arguments, max_concurrency=4
+                MasterActor, self.machine, *self._arguments, self.machine.cpus, max_concurrency=4
             )
 
     def _prepare(self, spec: JobSpec) -> float:

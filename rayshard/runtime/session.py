@@ -34,6 +34,8 @@ _PRIVATE_SETTINGS = {
     # Idle actors would otherwise keep a small machine busy with reports that nobody reads.
     "RAY_task_events_report_interval_ms": "0",
     "RAY_enable_metrics_collection": "0",
+    # Pieces of shards pass through the object store, and must not pile up there.
+    "RAY_free_objects_period_milliseconds": "0",
     # Ray would run actors at nice 15, behind everything else on the machine.
     "RAY_worker_niceness": "0",
     # Workers choose their own thread counts.
