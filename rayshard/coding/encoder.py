@@ -8,7 +8,7 @@ from rayshard.coding.checksum import Checksum
 from rayshard.coding.code import BlockCode, as_real
 from rayshard.coding.scaling import normalise
 
-_PIECE_BYTES = 4 << 20
+_PIECE_BYTES = 12 << 20
 _TILE_BYTES = 1 << 20
 # Rows of a transposed matrix are strided: read a few cache lines' worth of them together.
 _STRIDED_ROWS = 16
@@ -93,11 +93,11 @@ class Encoder:
         for start in range(0, size, step):
             span = slice(start, min(start + step, size))
             piece = room_for(span)
-            # A tile stays in cache from its copy to its checksum.
+            # A tile stays in cache from its scaling to its checksum.
             for first in range(0, blocks, tile_blocks):
                 group = slice(first, min(first + tile_blocks, blocks))
-                self._copy(group, span, piece[group])
-                self.exponents[group, span], zero[group, span] = normalise(piece[group])
+                rows = self._gather(group, span, spare=piece[group])
+                self.exponents[group, span], zero[group, span] = normalise(rows, piece[group])
                 if checksum:
                     checksum.add(group, span, piece[group])
             yield start, piece
@@ -105,13 +105,17 @@ class Encoder:
             checksum.finish()
             self.checksum, self.zero_rows, self.surveyed = checksum, np.flatnonzero(zero), True
 
-    def _copy(self, group: slice, span: slice, tile: np.ndarray) -> None:
-        """Rows `span` of the blocks in `group`, with zeros beyond the matrix's last row."""
+    def _gather(self, group: slice, span: slice, spare: np.ndarray) -> np.ndarray:
+        """Rows `span` of the blocks in `group`: a view if that will do, or a copy in `spare`."""
         size = self.block_rows
         rows = self.matrix[group.start * size : group.stop * size]
         whole = len(rows) // size
-        tile[:whole] = rows[: whole * size].reshape(whole, size, self.cols)[:, span]
-        if whole < len(tile):
+        body = rows[: whole * size].reshape(whole, size, self.cols)[:, span]
+        if whole == len(spare) and rows.dtype == self.dtype and rows.flags.c_contiguous:
+            return body
+        spare[:whole] = body
+        if whole < len(spare):
             tail = rows[whole * size :][span]
-            tile[whole, : len(tail)] = tail
-            tile[whole, len(tail) :] = 0
+            spare[whole, : len(tail)] = tail
+            spare[whole, len(tail) :] = 0
+        return spare

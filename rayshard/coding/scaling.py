@@ -23,14 +23,14 @@ def norm_exponents(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return exponents, zero
 
 
-def normalise(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Scale `rows` in place to norms in [1, 2). Returns what `norm_exponents` gave."""
+def normalise(rows: np.ndarray, out: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Scale `rows` to norms in [1, 2), in place or into `out`. Returns their `norm_exponents`."""
     exponents, zero = norm_exponents(rows)
-    parts = as_real(rows)
+    parts, scaled = as_real(rows), as_real(rows if out is None else out)
     shifts = -exponents[..., np.newaxis]
     if np.abs(exponents).max() < np.finfo(parts.dtype).maxexp - 2:
         # Multiplying is several times faster than ldexp, but needs the factor to be finite.
-        parts *= np.ldexp(parts.dtype.type(1), shifts)
+        np.multiply(parts, np.ldexp(parts.dtype.type(1), shifts), out=scaled)
     else:
-        np.ldexp(parts, shifts, out=parts)
+        np.ldexp(parts, shifts, out=scaled)
     return exponents, zero
