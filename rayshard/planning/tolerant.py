@@ -146,10 +146,10 @@ class OperatorAdapter:
         self._looks.append(self._filter.slowdowns(0.5)[0])
         slowdowns = np.min(self._looks, axis=0)
         # Every worker must earn a block, or its recovery would go unseen.
-        slowdowns = np.minimum(slowdowns, slowdowns.min() * MOST_BLOCKS_PER_WORKER / 2)
-        if np.abs(np.log(slowdowns / self._weighed)).max() > 0.2:
-            self._weighed = slowdowns
-            self._candidate = self._plan_for(speeds=(1 / slowdowns).tolist())
+        capped = np.minimum(slowdowns, slowdowns.min() * MOST_BLOCKS_PER_WORKER / 2)
+        if np.abs(np.log(capped / self._weighed)).max() > 0.2:
+            self._weighed = capped
+            self._candidate = self._plan_for(speeds=(1 / capped).tolist())
         if self._candidate is self.plan:
             return 0.0
         rows_saved = self._time(self.plan, slowdowns) - self._time(self._candidate, slowdowns)

@@ -1,0 +1,39 @@
+import subprocess
+import sys
+import time
+
+import pytest
+
+
+@pytest.fixture(scope="module")
+def ray_running():
+    """One private Ray for a whole module, which its clusters and runs borrow."""
+    from rayshard.runtime.session import ray_session
+
+    with ray_session(None):
+        yield
+
+
+@pytest.fixture(scope="session")
+def eventually():
+    def wait(condition, timeout=60):
+        give_up = time.monotonic() + timeout
+        while not (value := condition()):
+            assert time.monotonic() < give_up, f"still false after {timeout} s"
+            time.sleep(0.02)
+        return value
+
+    return wait
+
+
+@pytest.fixture
+def command(tmp_path):
+    """Runs `rayshard` in a process of its own, in the test's directory."""
+
+    def run(*arguments, before=(), **options):
+        words = [*before, sys.executable, "-m", "rayshard", *map(str, arguments)]
+        return subprocess.run(
+            words, cwd=tmp_path, capture_output=True, text=True, timeout=240, **options
+        )
+
+    return run
