@@ -2,7 +2,7 @@
 
 # The CPU time, at both ends, that one more task or chunk costs: its messages, their encryption
 # and the wake-ups. Masters and workers that share cores pay all of it within the round.
-MESSAGE_S = 400e-6
+MESSAGE_S = 600e-6
 
 # Decoding m of K blocks takes DECODE_MIX_S · m · K + DECODE_SOLVE_S · m³.
 DECODE_MIX_S = 9e-9

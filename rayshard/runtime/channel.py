@@ -127,7 +127,8 @@ class Mailbox:
 
         def send_to_peer(frame: bytes) -> None:
             send(peer, _MORE)
-            send(frame, copy=False)
+            # Copying is cheaper than the thread that pyzmq wakes to release an uncopied frame.
+            send(frame)
 
         return send_to_peer
 

@@ -26,7 +26,7 @@ def open_door(keys: Keys, host: str, multiply: Multiply) -> str:
             if isinstance(request, Request):
                 arrays = multiply(request.job, request.round_index, request.array)
                 frames = [pack(Answer(array)) for array in arrays]
-                socket.send_multipart([peer, b"%d" % request.sequence, *frames], copy=False)
+                socket.send_multipart([peer, b"%d" % request.sequence, *frames])
             else:
                 socket.send_multipart([peer, pack(Ack(PROBE_SESSION, 0, False))])
 

@@ -127,8 +127,8 @@ class Pool:
 
     def _launch(self, name: str) -> None:
         machine = self.placement[name]
-        threads = machine.cpus // Counter(self.placement.values())[machine]
-        self._actors[name] = start_actor(WorkerActor, machine, name, self.keys, threads)
+        cpus = machine.cpus / Counter(self.placement.values())[machine]
+        self._actors[name] = start_actor(WorkerActor, machine, name, self.keys, cpus)
         self._probes[self._actors[name].describe.remote()] = name
 
     def _welcome(self, name: str, probe: Any) -> None:

@@ -16,13 +16,14 @@ from rayshard.runtime.job import Job
 from rayshard.runtime.worker import WorkerContact
 
 _LONGEST_DISTRUST_S = 60.0
+_MOST_DOUBLINGS = 4
 
 
 def new_id() -> int:
     return secrets.randbits(62) + 1
 
 
-@dataclass
+@dataclass(eq=False)
 class Member:
     """One life of one worker. `ready` holds the jobs that it can serve now.
 
@@ -37,6 +38,7 @@ class Member:
     fast: bool = False
     ready: set[int] = field(default_factory=set)
     strikes: int = 0
+    setbacks: int = 0
     trusted_from: float = 0.0
 
 
@@ -162,8 +164,16 @@ class Roster:
             )
         if members and job.spec.mode == "resident":
             members = self._fill(job, members)
-        for member in self._answering(members, self._timeout):
+        for member in self._taking(members):
             member.ready.add(number)
+
+    def _taking(self, members: list[Member]) -> list[Member]:
+        """Those that took what was last sent. A slow link gets longer on each later try."""
+        setbacks = max((member.setbacks for member in members), default=0)
+        taking = self._answering(members, self._timeout * 2 ** min(setbacks, _MOST_DOUBLINGS))
+        for member in members:
+            member.setbacks += member not in taking
+        return taking
 
     def _fill(self, job: Job, members: list[Member]) -> list[Member]:
         """Encode and send piece by piece: the next is encoded while the last one travels."""
@@ -171,7 +181,7 @@ class Roster:
         piece_bytes = int(np.clip(encoder.coded_bytes // 32, 2 << 20, 16 << 20))
         header = self._master_key, job.spec.number, encoder.block_rows
         for start, piece in encoder.pieces(piece_bytes):
-            members = self._answering(members, self._timeout)
+            members = self._taking(members)
             if not members:
                 break
             for member in members:

@@ -94,8 +94,8 @@ class RunningTask:
         self._parts.append(rows[:most] @ vectors)
         chunk = len(self._computed)
         if sum(map(len, self._parts)) == self._task.chunk_rows:
-            self._computed.append(np.concatenate(self._parts))
-            self._parts = []
+            parts, self._parts = self._parts, []
+            self._computed.append(parts[0] if len(parts) == 1 else np.concatenate(parts))
         return chunk
 
     def charge(self, chunk: int, seconds: float) -> None:

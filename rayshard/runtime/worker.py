@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,8 @@ from rayshard.runtime.channel import Keys, Mailbox, listening_socket
 from rayshard.runtime.load import MachineLoad, machine_load
 from rayshard.runtime.node import Node, Session
 from rayshard.runtime.task import NodeJob
+
+_CROWDED_CPUS = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,9 @@ class WorkerContact:
 class WorkerActor:
     """Keeps each master's jobs under that master's key, so they outlive a restart of the master."""
 
-    def __init__(self, name: str, keys: Keys | None, threads: int) -> None:
-        if threads > 1:
-            threadpool_limits(threads)
+    def __init__(self, name: str, keys: Keys | None, cpus: float) -> None:
+        if cpus >= 2:
+            threadpool_limits(int(cpus))
         self._info = WorkerInfo(name, os.getpid(), ray.util.get_node_ip_address())
         router: zmq.Socket | None = None
         self._endpoint: str | None = None
@@ -53,6 +56,10 @@ class WorkerActor:
         self._filling: dict[tuple[int, int], np.ndarray] = {}
         self._node = Node(Mailbox(router))
         self._node.start()
+        if router and cpus < _CROWDED_CPUS and sys.platform == "linux":
+            # Ray wakes this thread 100 times a second. Dozens of them would hold up the rounds,
+            # which run on the threads started above.
+            os.nice(19)
         # A full collection over Ray's modules would make this worker a straggler.
         gc.freeze()
 
