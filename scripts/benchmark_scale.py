@@ -41,15 +41,20 @@ def median_product_s(operator: CodedOperator, products: int) -> float:
 
 
 def endure(cluster: rayshard.Cluster) -> dict[str, tuple[float, float]]:
-    with cluster.operator(np.random.default_rng(0).standard_normal((2000, 200))) as operator:
-        windows = [(median_product_s(operator, 1000), held_bytes()) for _ in range(10)]
-    for number, (seconds, held) in enumerate(windows, start=1):
-        print(
-            f"after {number * 1000:6,} products: {seconds * 1e3:.2f} ms each, {held / 1e6:.0f} MB"
-        )
-    times, memory = np.array(windows).T
+    matrix = np.random.default_rng(0).standard_normal((2000, 200))
+    with cluster.operator(matrix) as aged:
+        memory = []
+        for thousands in range(1, 11):
+            seconds = median_product_s(aged, 1000)
+            memory.append(held_bytes())
+            print(
+                f"after {thousands:2},000: {seconds * 1e3:.2f} ms each, {memory[-1] / 1e6:.0f} MB"
+            )
+        # The machine's own speed drifts, so the yardstick is new actors, taking turns with the old.
+        with rayshard.Cluster(WORKERS) as others, others.operator(matrix) as new:
+            turns = [median_product_s(aged, 50) / median_product_s(new, 50) for _ in range(11)]
     return {
-        "time, last 3,000 products over first": (times[-3:].mean() / times[:3].mean(), 1.2),
+        "time after 10,000 products, over new actors'": (float(np.median(turns)), 1.1),
         "memory, after 10,000 over after 1,000": (memory[-1] / memory[0], 1.02),
     }
 

@@ -28,7 +28,9 @@ class Checksum:
 
     def add(self, blocks: slice, span: slice, rows: np.ndarray) -> None:
         """Take in the rows `span` of some plain `blocks`: shape (blocks, span, cols)."""
-        self._block_sums[blocks] += self._row_weights[:, span] @ rows
+        # One probe at a time, as BLAS would copy the rows to multiply them by two.
+        for probe, weights in enumerate(self._row_weights[:, span]):
+            self._block_sums[blocks, probe] += weights @ rows
 
     def finish(self) -> None:
         self._total = np.tensordot(self._block_weights, self._block_sums, axes=1)

@@ -1,6 +1,6 @@
 """Encoding a matrix in pieces, so that neither it nor its code has to be in memory at once."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from rayshard.coding.checksum import Checksum
 from rayshard.coding.code import BlockCode, as_real
 from rayshard.coding.scaling import normalise
 
-_PIECE_BYTES = 12 << 20
+_PIECE_BYTES = 8 << 20
 _TILE_BYTES = 1 << 20
 # Rows of a transposed matrix are strided: read a few cache lines' worth of them together.
 _STRIDED_ROWS = 16
@@ -41,21 +41,24 @@ class Encoder:
     def encode(self) -> np.ndarray:
         """The whole coded matrix, shape (coded_blocks, block_rows, cols)."""
         coded = np.empty((self.code.coded_blocks, self.block_rows, self.cols), self.dtype)
-        for _ in self._scaled(self.code.plain_blocks * _TILE_BYTES, lambda span: coded[:, span]):
+        for _ in self._scaled(self.code.plain_blocks * _TILE_BYTES, whole=coded):
             pass
         self._mix(coded)
         return coded
 
     def pieces(self, piece_bytes: int = _PIECE_BYTES) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield `start` and rows `start`... of every coded block: (coded_blocks, n, cols)."""
-        for start, coded in self._scaled(piece_bytes, self._new_piece):
+        """Yield `start` and rows `start`... of every coded block: (coded_blocks, n, cols).
+
+        Each piece overwrites the last, since fresh memory is slow to touch.
+        """
+        for start, coded in self._scaled(piece_bytes):
             self._mix(coded)
             yield start, coded
 
     def survey(self) -> None:
         """Gather what decoding needs without encoding, for shards that are already in place."""
         if not self.surveyed:
-            for _ in self._scaled(_PIECE_BYTES, self._new_piece):
+            for _ in self._scaled(_PIECE_BYTES):
                 pass
 
     def multiply_block(self, block: int, vectors: np.ndarray, out: np.ndarray) -> None:
@@ -75,24 +78,22 @@ class Encoder:
         plain_blocks = self.code.plain_blocks
         np.matmul(self.code.parity.astype(flat.dtype), flat[:plain_blocks], out=flat[plain_blocks:])
 
-    def _new_piece(self, span: slice) -> np.ndarray:
-        return np.empty((self.code.coded_blocks, span.stop - span.start, self.cols), self.dtype)
-
     def _scaled(
-        self, piece_bytes: int, room_for: Callable[[slice], np.ndarray]
+        self, piece_bytes: int, whole: np.ndarray | None = None
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Yield pieces whose plain blocks hold the same stretch of their scaled rows."""
         blocks, size = self.code.plain_blocks, self.block_rows
         row_bytes = self.cols * self.dtype.itemsize
         step = min(size, max(1, piece_bytes // (blocks * row_bytes)))
         if abs(self.matrix.strides[0]) < abs(self.matrix.strides[1]):
-            step = max(step, _STRIDED_ROWS)
+            step = min(size, max(step, _STRIDED_ROWS))
         tile_blocks = max(1, _TILE_BYTES // (step * row_bytes))
         checksum = None if self.surveyed else Checksum(self.code, size, self.cols, self.dtype)
         zero = np.zeros((blocks, size), dtype=bool)
+        buffer = np.empty((self.code.coded_blocks, step, self.cols), self.dtype)
         for start in range(0, size, step):
             span = slice(start, min(start + step, size))
-            piece = room_for(span)
+            piece = buffer[:, : span.stop - start] if whole is None else whole[:, span]
             # A tile stays in cache from its scaling to its checksum.
             for first in range(0, blocks, tile_blocks):
                 group = slice(first, min(first + tile_blocks, blocks))

@@ -98,7 +98,7 @@ def test_any_enough_blocks_decode_badly_scaled_rows(
 def test_pieces_make_up_the_whole_coded_matrix():
     matrix = np.random.default_rng(2).integers(-9, 9, (101, 7))
     encoder = Encoder(matrix, np.dtype(float), 17, 9)
-    pieces = [piece for _, piece in encoder.pieces(piece_bytes=1000)]
+    pieces = [piece.copy() for _, piece in encoder.pieces(piece_bytes=1000)]
     assert len(pieces) > 1
     np.testing.assert_allclose(np.concatenate(pieces, axis=1), encoder.encode(), atol=1e-15)
 

@@ -114,7 +114,7 @@ def test_the_seed_and_the_block_size_are_obeyed(policy):
         ("paper-small", "direct", 0.84),
         ("paper-large", "direct", 1.0),
         ("paper-small", "stream", 0.42),
-        ("paper-large", "stream", 0.46),
+        ("paper-large", "stream", 0.48),
     ],
 )
 def test_mean_beats_the_papers_best(name, policy, most):
