@@ -3,7 +3,6 @@
 import atexit
 from contextlib import ExitStack
 from itertools import count
-from types import TracebackType
 from typing import Self
 
 import numpy as np
@@ -106,9 +105,7 @@ class Cluster:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()
 
 
