@@ -148,6 +148,13 @@ def test_each_objective_wins_on_its_own_statistic():
     assert for_tail.p99_s < 0.95 * for_mean.p99_s
 
 
+@pytest.fixture
+def cheap_messages(monkeypatch):
+    """Simulation charges nothing for messages, so its bounds hold where they cost little."""
+    monkeypatch.setattr("rayshard.planning.costs.MESSAGE_S", 100e-6)
+
+
+@pytest.mark.usefixtures("cheap_messages")
 @pytest.mark.parametrize("policy", ["direct", "stream"])
 @pytest.mark.parametrize("row_s", [1e-4, 2e-6])
 def test_plans_on_samples_ride_out_stalls_that_the_fit_hides(policy, row_s):
@@ -177,6 +184,7 @@ def test_stream_hands_out_little_redundancy_where_delays_vary_little():
     assert built_in("paper-ec2", "stream").redundancy < 1.25
 
 
+@pytest.mark.usefixtures("cheap_messages")
 def test_stream_overlaps_link_and_compute_even_with_no_redundancy():
     scenario = one_master(*[DelayLaw(2e-4, 1e9, samples=(2e-4,), link_samples=(2e-4,))] * 4)
     assert stats(plan(scenario, "stream", max_redundancy=1)).mean_s < 1.1 * 2500 * 2e-4
