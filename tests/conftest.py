@@ -5,6 +5,11 @@ import time
 import pytest
 
 
+def pytest_make_parametrize_id(val, argname):
+    # Parallel workers must collect equal names, and the bytes of a gzip or zip file hold the time.
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="module")
 def ray_running():
     """One private Ray for a whole module, which its clusters and runs borrow."""
