@@ -20,8 +20,12 @@ ensure_venv() {
   if ! "$venv/bin/python" -m pip --version >/dev/null 2>&1; then
     python=$(find_python)
     "$python" -m venv "$venv" >&2
+    # The pip that comes with Python 3.11 takes twice as long over Ray's dependencies.
+    "$venv/bin/python" -m pip install --quiet "pip>=25" >&2
   fi
   echo "Installing rayshard into $venv" >&2
-  "$venv/bin/python" -m pip install --quiet --editable "$root$1" >&2
+  "$venv/bin/python" -m pip install --quiet --no-compile --editable "$root$1" >&2
+  # pip would use one core. Some packages hold files that are not meant to compile.
+  "$venv/bin/python" -m compileall -qq -j 0 -x '/tests/' "$venv/lib" || true
   echo "$wanted" >"$stamp"
 }
