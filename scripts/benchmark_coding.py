@@ -1,23 +1,26 @@
 """Time encoding at load 2L, and decoding, against a local `A @ x` of 10,000 × 1,000.
 
 Resident shards are encoded in pieces. In ship mode a master also keeps the whole coded matrix,
-and pays for that much fresh memory.
+and pays for that much fresh memory. The local product and the encoder both use every core.
 """
 
+import os
 import sys
 import time
 from collections import deque
 from collections.abc import Callable
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from rayshard.coding.encoder import Encoder
 from rayshard.coding.product import Product
 
 ROWS, COLS = 10_000, 1_000
 TARGETS = {"encode in pieces": 40, "encode and keep": 40, "decode and verify": 3}
-# What the paper's policies choose for 10,000 rows. Encoding grows with the number of blocks.
-PLANNED_BLOCKS = 100
+# The operator's on 8 workers, and the range that the planners choose from for this many rows.
+BLOCK_COUNTS = 7, 50, 100, 250, 500
+CORES = os.cpu_count() or 1
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -32,7 +35,7 @@ def measure(matrix: np.ndarray, plain_blocks: int) -> np.ndarray:
     vector = rng.standard_normal(COLS)
 
     def new_encoder() -> Encoder:
-        return Encoder(matrix, matrix.dtype, ROWS // plain_blocks, 2 * plain_blocks)
+        return Encoder(matrix, matrix.dtype, ROWS // plain_blocks, 2 * plain_blocks, CORES)
 
     encoder = new_encoder()
     coded = encoder.encode()
@@ -42,9 +45,12 @@ def measure(matrix: np.ndarray, plain_blocks: int) -> np.ndarray:
         blocks = rng.permutation(2 * plain_blocks)[:plain_blocks]
         product.add(blocks, coded[blocks] @ product.vectors)
         local = float(np.median([seconds(lambda: matrix @ vector) for _ in range(5)]))
-        pieces = seconds(lambda: deque(new_encoder().pieces(), maxlen=0))
-        whole = seconds(lambda: new_encoder().encode())
-        times.append([local, pieces, whole, seconds(product.decode)])
+        # BLAS's threads spin for a while after their last product.
+        time.sleep(0.2)
+        with threadpool_limits(1):
+            pieces = seconds(lambda: deque(new_encoder().pieces(), maxlen=0))
+            whole = seconds(lambda: new_encoder().encode())
+            times.append([local, pieces, whole, seconds(product.decode)])
     return np.median(times, axis=0)
 
 
@@ -52,13 +58,16 @@ def main() -> int:
     matrix = np.random.default_rng(0).standard_normal((ROWS, COLS))
     print(f"blocks   A @ x{''.join(f'{name:>20}' for name in TARGETS)}")
     missed = []
-    for plain_blocks in (7, PLANNED_BLOCKS, 250, 500):
+    for plain_blocks in BLOCK_COUNTS:
         local, *times = measure(matrix, plain_blocks)
         cells = "".join(f"{f'{t * 1e3:.3g} ms = {t / local:.3g}×':>20}" for t in times)
         print(f"{plain_blocks:6}{local * 1e3:5.1f} ms{cells}")
-        if plain_blocks == PLANNED_BLOCKS:
-            missed = [n for n, t in zip(TARGETS, times, strict=True) if t >= TARGETS[n] * local]
-    print(f"Targets at {PLANNED_BLOCKS} blocks: {TARGETS}. Missed: {', '.join(missed) or 'none'}.")
+        missed += [
+            f"{name} at {plain_blocks} blocks"
+            for name, taken in zip(TARGETS, times, strict=True)
+            if taken >= TARGETS[name] * local
+        ]
+    print(f"Targets: {TARGETS}. Missed: {', '.join(missed) or 'none'}.")
     return 1 if missed else 0
 
 

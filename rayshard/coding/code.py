@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
+from rayshard.coding.mixing import Mixer
+
 _SEED = 20211
 _NOISE_PROBES = 4
 
@@ -26,12 +28,8 @@ class BlockCode:
         limits = np.finfo(dtype)
         rng = np.random.default_rng(_SEED)
         self._noise = rng.standard_normal((plain_blocks, _NOISE_PROBES))
-        mixes = rng.standard_normal((coded_blocks - plain_blocks, plain_blocks))
-        # A weight near zero would make its block hard to recover in every round that misses it.
-        mixes += np.copysign(0.25, mixes)
-        mixes /= np.linalg.norm(mixes, axis=1, keepdims=True)
-        # Decoding must use exactly the rounded weights that encoding used.
-        self.parity = mixes.astype(limits.dtype).astype(np.float64)
+        self.mixer = Mixer(plain_blocks, coded_blocks - plain_blocks, limits.dtype, rng)
+        self.parity = self.mixer.weights
         self._headroom = error_bound(dtype) / float(limits.eps)
 
     def recover(self, results: np.ndarray, present: np.ndarray) -> np.ndarray | None:

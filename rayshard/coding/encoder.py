@@ -1,6 +1,8 @@
 """Encoding a matrix in pieces, so that neither it nor its code has to be in memory at once."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 
@@ -8,21 +10,28 @@ from rayshard.coding.checksum import Checksum
 from rayshard.coding.code import BlockCode, as_real
 from rayshard.coding.scaling import normalise
 
-_PIECE_BYTES = 8 << 20
-_TILE_BYTES = 1 << 20
+_PIECE_BYTES_RANGE = 2 << 20, 16 << 20
+_TILE_BYTES = 4 << 20
 # Rows of a transposed matrix are strided: read a few cache lines' worth of them together.
 _STRIDED_ROWS = 16
+# The largest piece has this many tiles.
+_MOST_THREADS = 4
 
 
 class Encoder:
     """The coded form of `matrix` (rows, cols), which is read but never copied whole or changed.
 
     The first full pass, by `pieces` or `encode`, also gathers the row scales and checksums that
-    decoding needs.
+    decoding needs. The `threads` work on tiles that fit in cache, so BLAS should have just one.
     """
 
     def __init__(
-        self, matrix: np.ndarray, dtype: np.dtype, block_rows: int, coded_blocks: int
+        self,
+        matrix: np.ndarray,
+        dtype: np.dtype,
+        block_rows: int,
+        coded_blocks: int,
+        threads: int = 1,
     ) -> None:
         self.matrix = np.asarray(matrix)
         self.dtype = dtype
@@ -33,10 +42,16 @@ class Encoder:
         self.exponents = np.zeros((self.code.plain_blocks, block_rows), dtype=np.intc)
         self.zero_rows = np.zeros(0, dtype=np.intp)
         self.surveyed = False
+        self._threads = ThreadPoolExecutor(min(threads, _MOST_THREADS), "rayshard-encoder")
 
     @property
     def coded_bytes(self) -> int:
         return self.code.coded_blocks * self.block_rows * self.cols * self.dtype.itemsize
+
+    @property
+    def _piece_bytes(self) -> int:
+        """Large pieces are quicker, but they must add little to the memory of the shards."""
+        return int(np.clip(self.coded_bytes // 10, *_PIECE_BYTES_RANGE))
 
     def encode(self) -> np.ndarray:
         """The whole coded matrix, shape (coded_blocks, block_rows, cols)."""
@@ -46,19 +61,19 @@ class Encoder:
         self._mix(coded)
         return coded
 
-    def pieces(self, piece_bytes: int = _PIECE_BYTES) -> Iterator[tuple[int, np.ndarray]]:
+    def pieces(self, piece_bytes: int | None = None) -> Iterator[tuple[int, np.ndarray]]:
         """Yield `start` and rows `start`... of every coded block: (coded_blocks, n, cols).
 
         Each piece overwrites the last, since fresh memory is slow to touch.
         """
-        for start, coded in self._scaled(piece_bytes):
+        for start, coded in self._scaled(piece_bytes or self._piece_bytes):
             self._mix(coded)
             yield start, coded
 
     def survey(self) -> None:
         """Gather what decoding needs without encoding, for shards that are already in place."""
         if not self.surveyed:
-            for _ in self._scaled(_PIECE_BYTES):
+            for _ in self._scaled(self._piece_bytes):
                 pass
 
     def multiply_block(self, block: int, vectors: np.ndarray, out: np.ndarray) -> None:
@@ -75,8 +90,17 @@ class Encoder:
 
     def _mix(self, coded: np.ndarray) -> None:
         flat = as_real(coded.reshape(len(coded), -1))
-        plain_blocks = self.code.plain_blocks
-        np.matmul(self.code.parity.astype(flat.dtype), flat[:plain_blocks], out=flat[plain_blocks:])
+        plain, parity = np.split(flat, [self.code.plain_blocks])
+        mixer = self.code.mixer
+        self._by_tile(
+            lambda columns: mixer.mix(plain[:, columns], parity[:, columns]),
+            flat.shape[1],
+            mixer.tile_columns,
+        )
+
+    def _by_tile(self, work: Callable[[slice], None], length: int, size: int) -> None:
+        tiles = [slice(start, min(start + size, length)) for start in range(0, length, size)]
+        list(self._threads.map(work, tiles))
 
     def _scaled(
         self, piece_bytes: int, whole: np.ndarray | None = None
@@ -90,17 +114,20 @@ class Encoder:
         tile_blocks = max(1, _TILE_BYTES // (step * row_bytes))
         checksum = None if self.surveyed else Checksum(self.code, size, self.cols, self.dtype)
         zero = np.zeros((blocks, size), dtype=bool)
-        buffer = np.empty((self.code.coded_blocks, step, self.cols), self.dtype)
+        shape = self.code.coded_blocks, step, self.cols
+        buffer = np.empty(shape, self.dtype) if whole is None else whole
+
+        def scale(piece: np.ndarray, span: slice, group: slice) -> None:
+            # A tile stays in cache from its scaling to its checksum.
+            rows = self._gather(group, span, spare=piece[group])
+            self.exponents[group, span], zero[group, span] = normalise(rows, piece[group])
+            if checksum:
+                checksum.add(group, span, piece[group])
+
         for start in range(0, size, step):
             span = slice(start, min(start + step, size))
-            piece = buffer[:, : span.stop - start] if whole is None else whole[:, span]
-            # A tile stays in cache from its scaling to its checksum.
-            for first in range(0, blocks, tile_blocks):
-                group = slice(first, min(first + tile_blocks, blocks))
-                rows = self._gather(group, span, spare=piece[group])
-                self.exponents[group, span], zero[group, span] = normalise(rows, piece[group])
-                if checksum:
-                    checksum.add(group, span, piece[group])
+            piece = buffer[:, : span.stop - start] if whole is None else buffer[:, span]
+            self._by_tile(partial(scale, piece, span), blocks, tile_blocks)
             yield start, piece
         if checksum:
             checksum.finish()

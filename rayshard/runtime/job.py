@@ -68,7 +68,7 @@ class JobSpec:
 class Job:
     """A job on its master. `coded` is kept only if rows are sent during rounds."""
 
-    def __init__(self, spec: JobSpec, matrix: np.ndarray, dtype: np.dtype) -> None:
+    def __init__(self, spec: JobSpec, matrix: np.ndarray, dtype: np.dtype, cpus: int) -> None:
         plan = spec.plan
         self.spec = spec
         self.layout = chunk_layout(plan)
@@ -76,7 +76,7 @@ class Job:
             n.node: blocks.ravel() for n, blocks in zip(plan.nodes, self.layout, strict=True)
         }
         source = matrix.T if spec.transposed else matrix
-        self.encoder = Encoder(source, dtype, plan.block_rows, plan.coded_blocks)
+        self.encoder = Encoder(source, dtype, plan.block_rows, plan.coded_blocks, cpus)
         self.coded: np.ndarray | None = None
 
     @property

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 import ray
 import zmq
-from threadpoolctl import threadpool_limits
 
 from rayshard.runtime.channel import Keys, Mailbox, dialing_socket
 from rayshard.runtime.door import open_door
@@ -83,11 +82,10 @@ class MasterActor:
 
     def prepare(self, spec: JobSpec, contacts: list[WorkerContact]) -> Prepared:
         self.attach(contacts)
-        job = Job(spec, self._matrix, self._dtype)
+        job = Job(spec, self._matrix, self._dtype, self._cpus)
         start = time.monotonic()
         if job.ships_in_rounds:
-            with threadpool_limits(self._cpus):
-                job.coded = job.encoder.encode()
+            job.coded = job.encoder.encode()
         if self._name in job.blocks:
             self._keep_own_share(job)
         encode_s = time.monotonic() - start

@@ -7,7 +7,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import ray
 from ray.exceptions import RayError
 
@@ -178,9 +177,8 @@ class Roster:
     def _fill(self, job: Job, members: list[Member]) -> list[Member]:
         """Encode and send piece by piece: the next is encoded while the last one travels."""
         encoder = job.encoder
-        piece_bytes = int(np.clip(encoder.coded_bytes // 32, 2 << 20, 16 << 20))
         header = self._master_key, job.spec.number, encoder.block_rows
-        for start, piece in encoder.pieces(piece_bytes):
+        for start, piece in encoder.pieces():
             members = self._taking(members)
             if not members:
                 break

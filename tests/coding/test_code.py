@@ -95,6 +95,30 @@ def test_any_enough_blocks_decode_badly_scaled_rows(
     assert error(matrix, vector, result) <= error_bound(dtype)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("plain", "parity"), [(64, 64), (100, 100), (67, 203), (331, 70), (70, 0)])
+def test_quick_mixing_equals_the_product_with_the_weights(dtype, plain, parity, monkeypatch):
+    monkeypatch.setattr("rayshard.coding.mixing._TILE_BYTES", 1)
+    matrix = random_array(np.random.default_rng(6), (3 * plain, 50), dtype)
+    encoder = Encoder(matrix, matrix.dtype, 3, plain + parity, threads=2)
+    coded = encoder.encode()
+    expected = np.tensordot(encoder.code.parity, coded[:plain], axes=1)
+    np.testing.assert_allclose(coded[plain:], expected, rtol=0, atol=10 * np.finfo(dtype).eps)
+
+
+def test_a_large_code_decodes_when_whole_runs_of_blocks_are_missing():
+    """Loads are runs of blocks, which line up with the pattern in the weights."""
+    rng = np.random.default_rng(7)
+    matrix, vector = rng.standard_normal((128, 9)), rng.standard_normal(9)
+    encoder, coded = encoded(matrix, 1, 256)
+    for count in (1, 2, 4, 8, 16, 32, 64, 128):
+        for lost in range(0, 128, max(count, 16)):
+            kept = np.delete(np.arange(128), np.s_[lost : lost + count])
+            product = collect(encoder, coded, vector, [*kept, *range(256 - count, 256)])
+            assert error(matrix, vector, product.decode()) <= 1e-10
+            assert product.recomputed_blocks == 0
+
+
 def test_pieces_make_up_the_whole_coded_matrix():
     matrix = np.random.default_rng(2).integers(-9, 9, (101, 7))
     encoder = Encoder(matrix, np.dtype(float), 17, 9)
@@ -108,6 +132,7 @@ def test_an_ill_conditioned_set_is_cured_by_one_more_block():
     matrix, vector = rng.standard_normal((40, 5)), rng.standard_normal(5)
     encoder = Encoder(matrix, matrix.dtype, 10, 7)
     encoder.code.parity[1] = encoder.code.parity[0] + 1e-12 * rng.standard_normal(4)
+    encoder.code.mixer._factors[0] = encoder.code.parity
     coded = encoder.encode()
     for blocks, recomputed in [([0, 1, 4, 5], 1), ([0, 1, 4, 5, 6], 0)]:
         product = collect(encoder, coded, vector, blocks)
