@@ -4,8 +4,6 @@ from typing import Annotated, Literal
 
 import typer
 
-from rayshard.errors import InputError
-
 # Spelled out here so that --help need not import NumPy.
 ModeOption = Annotated[
     Literal["ship", "resident"],
@@ -40,19 +38,6 @@ MaxMastersOption = Annotated[
     ),
 ]
 SeedOption = Annotated[int, typer.Option("--seed", help="Seeds every random choice.")]
-
-
-def _check_time_scale(factor: float) -> float:
-    if not 1e-9 <= factor <= 1e9:
-        raise InputError(f"--time-scale must be from 1e-9 to 1e9, got {factor:g}.")
-    return factor
-
-
 TimeScaleOption = Annotated[
-    float,
-    typer.Option(
-        "--time-scale",
-        callback=_check_time_scale,
-        help="Multiply every delay in the scenario by this.",
-    ),
+    float, typer.Option("--time-scale", help="Multiply every delay in the scenario by this.")
 ]

@@ -23,6 +23,7 @@ from rayshard.cli.plan_options import (
     TimeScaleOption,
 )
 from rayshard.errors import RunError
+from rayshard.runtime.settings import RUN_PATIENCE_S
 
 # No coding, the paper's best on small clusters, and the default.
 DEMO_POLICIES = ["uncoded", "fractional+sca", "stream"]
@@ -48,7 +49,7 @@ def run_command(
     workers_per_node: WorkersPerNodeOption = None,
     patience: Annotated[
         float, typer.Option(help="Seconds without an answer to a ping that make a node silent.")
-    ] = 2.0,
+    ] = RUN_PATIENCE_S,
     deadline: Annotated[
         float | None,
         typer.Option(help="Seconds after which a round fails.", show_default="60 or more"),

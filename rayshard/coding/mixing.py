@@ -21,7 +21,7 @@ class Mixer:
     ) -> None:
         fewer = min(plain_blocks, parity_blocks)
         ways = 1 if fewer < _LEAST_GROUPED_BLOCKS else 2 ** round(np.log2(fewer) / 2)
-        hadamard = np.ones((1, 1))
+        hadamard: np.ndarray = np.ones((1, 1))
         while len(hadamard) < ways:
             hadamard = np.kron([[1, 1], [1, -1]], hadamard)
         table = rng.standard_normal((ways, -(-parity_blocks // ways), -(-plain_blocks // ways)))

@@ -12,6 +12,7 @@ from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord
 from rayshard.model.scenario import Scenario
 from rayshard.planning.policies import plan
+from rayshard.runtime.placement import LOCAL_WORKERS
 from rayshard.runtime.settings import ClusterSettings, check_memory
 
 
@@ -21,7 +22,9 @@ def multiply_plainly(
     """With no injected delay, and room for one silent worker wherever there are two."""
     if settings.address is None:
         copies = 1.5 if isinstance(inputs.matrix, np.memmap) else 2.5
-        check_memory(int(copies * inputs.matrix.size * inputs.dtype.itemsize), (workers or 4) + 1)
+        check_memory(
+            int(copies * inputs.matrix.size * inputs.dtype.itemsize), (workers or LOCAL_WORKERS) + 1
+        )
     from rayshard.runtime.cluster import Cluster
 
     with Cluster(workers, **vars(settings)) as cluster:

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from numbers import Real
 from pathlib import Path
 
 from rayshard.errors import InputError
 from rayshard.experiments.inputs import master_inputs
 from rayshard.experiments.results import RunResult
 from rayshard.experiments.setup import (
-    PATIENCE_S,
     check_room,
     resolve_delays,
     run_limits,
@@ -22,7 +20,7 @@ from rayshard.model.rounds import RoundRecord
 from rayshard.model.scenario import Scenario
 from rayshard.planning.options import Objective
 from rayshard.planning.policies import DEFAULT_POLICY, check_policy, plan
-from rayshard.runtime.settings import Channel, ClusterSettings, check_whole
+from rayshard.runtime.settings import RUN_PATIENCE_S, Channel, ClusterSettings, check_whole
 
 
 def run(
@@ -39,7 +37,7 @@ def run(
     address: str | None = None,
     channel: Channel = "auto",
     workers_per_node: int | None = None,
-    patience: float = PATIENCE_S,
+    patience: float = RUN_PATIENCE_S,
     deadline: float | None = None,
     objective: Objective = "mean",
     max_redundancy: float | None = None,
@@ -77,8 +75,6 @@ def run(
     for name in policies:
         check_policy(name)
     check_whole("rounds", rounds, 1)
-    if not isinstance(time_scale, Real) or not 1e-9 <= time_scale <= 1e9:
-        raise InputError(f"time_scale must be from 1e-9 to 1e9, got {time_scale!r}.")
     settings = ClusterSettings(address, channel, workers_per_node)
     directory = None if out is None else Path(out)
     if directory:

@@ -8,10 +8,14 @@ from rayshard.errors import InputError
 from rayshard.model.delays import DelayLaw, Delays
 from rayshard.model.plan import Plan
 from rayshard.model.scenario import Pin, Scenario
-from rayshard.runtime.settings import ClusterSettings, Limits, check_choice, check_memory
+from rayshard.runtime.settings import (
+    RUN_PATIENCE_S,
+    ClusterSettings,
+    Limits,
+    check_choice,
+    check_memory,
+)
 
-# Longer than the operator's: a measurement should wait out a straggler, not step in for it.
-PATIENCE_S = 2.0
 _LEAST_DEADLINE_S = 60.0
 
 
@@ -29,7 +33,7 @@ def resolve_delays(scenario: Scenario, delays: Delays | None) -> tuple[Scenario,
 
 
 def run_limits(
-    plans: Sequence[Plan], patience: float = PATIENCE_S, deadline: float | None = None
+    plans: Sequence[Plan], patience: float = RUN_PATIENCE_S, deadline: float | None = None
 ) -> Limits:
     """By default the deadline is far beyond any delay that the plans' laws can inject."""
     if deadline is None:

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 
+from rayshard.errors import InputError
 from rayshard.model.delays import DelayLaw, Slowdown
 
 
@@ -76,4 +78,8 @@ class Scenario:
 
     def scaled(self, factor: float) -> "Scenario":
         """This scenario with every delay multiplied by `factor`."""
+        if not isinstance(factor, Real) or not 1e-9 <= factor <= 1e9:
+            raise InputError(
+                f"--time-scale must be from 1e-9 to 1e9 (time_scale in Python), got {factor!r}."
+            )
         return self if factor == 1 else self.with_laws(lambda law: law.scaled(factor))

@@ -1,6 +1,7 @@
 """A SciPy LinearOperator whose coded shards stay on a cluster's workers."""
 
 import threading
+import weakref
 from dataclasses import dataclass
 from typing import Self
 
@@ -54,6 +55,7 @@ class CodedOperator(LinearOperator):
         self._directions: dict[bool, _Direction] = {}
         self._check_room(self._first_plan(transposed=False), copied=matrix)
         self._master = RemoteMaster(pool, name, matrix, dtype, limits)
+        weakref.finalize(self, pool.abandoned.append, self._master)
         try:
             self._direction(transposed=False)
         except BaseException:

@@ -72,6 +72,8 @@ class Pool:
         self.placement = place_workers(pins, self.machines, settings.workers_per_node)
         self.contacts: dict[str, WorkerContact] = {}
         self.listeners: list[Listener] = []
+        # Masters for the watcher to close. A finalizer may run anywhere, so it must not call Ray.
+        self.abandoned: list[Listener] = []
         self._pins = pins
         self._actors: dict[str, Any] = {}
         self._probes: dict[Any, str] = {}
@@ -141,6 +143,8 @@ class Pool:
     def _watch(self) -> None:
         turns = cycle(self.placement)
         while not self._stopping.wait(_TICK_S) and ray.is_initialized():
+            while self.abandoned:
+                self.abandoned.pop().close()
             suspects, self._suspects = self._suspects, set()
             for name in {next(turns), *suspects.copy()} & self._actors.keys():
                 if name not in self._probes.values():

@@ -10,20 +10,23 @@ import socket
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
 import psutil
 import ray
-from ray._private import ray_constants, services, worker
+from ray._private import ray_constants, services, utils, worker
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
 from rayshard.errors import InputError, RunError
 
 # Ray adds some 70 bytes to the directory, and a socket's path may have 107.
 _LONGEST_DIRECTORY = 34
+_START_GRACE_S = 15.0
 _MARK = "RAYSHARD_PRIVATE_CLUSTER"
 _PRIVATE_SETTINGS = {
     "RAY_AUTH_MODE": "token",
@@ -88,20 +91,23 @@ def _private() -> Iterator[None]:
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
         _MARK: str(directory),
     }
+    start = partial(
+        ray.init,
+        address="local",
+        include_dashboard=False,
+        num_gpus=0,
+        log_to_driver=False,
+        logging_level=logging.ERROR,
+        _temp_dir=str(directory),
+    )
+    stopped = threading.Event()
     try:
         # Ray's processes inherit the environment as it is now; the caller's own is put back.
         with patch.dict(os.environ, settings), _starting(loopback=True):
             os.environ.pop("RAY_ADDRESS", None)
             AuthenticationTokenLoader.instance().reset_cache()
             try:
-                ray.init(
-                    address="local",
-                    include_dashboard=False,
-                    num_gpus=0,
-                    log_to_driver=False,
-                    logging_level=logging.ERROR,
-                    _temp_dir=str(directory),
-                )
+                _on_lasting_thread(start, stopped)
             except Exception as error:
                 raise RunError(f"The local Ray cluster did not start: {error}") from error
         yield
@@ -115,6 +121,26 @@ def _private() -> Iterator[None]:
             _end(processes + _marked_processes(str(directory)))
             AuthenticationTokenLoader.instance().reset_cache()
             shutil.rmtree(directory, ignore_errors=True)
+            stopped.set()
+
+
+def _on_lasting_thread(start: Callable[[], object], until: threading.Event) -> None:
+    """On Linux, Ray's processes are killed when the thread that started them ends."""
+    started: Future[object] = Future()
+
+    def keep() -> None:
+        try:
+            started.set_result(start())
+        except Exception as error:
+            started.set_exception(error)
+        until.wait()
+
+    threading.Thread(target=keep, name="rayshard-ray", daemon=True).start()
+    try:
+        started.result()
+    finally:
+        # After Ctrl-C too, since stopping a half-started Ray can crash the program.
+        wait([started], timeout=_START_GRACE_S)
 
 
 @contextmanager
@@ -169,8 +195,9 @@ def _find(address: str) -> str:
 @contextmanager
 def _starting(loopback: bool) -> Iterator[None]:
     """Override what Ray read at import, and keep the caller's signal handler."""
-    handler = signal.getsignal(signal.SIGTERM)
     with ExitStack() as stack:
+        stack.enter_context(patch.object(utils, "set_sigterm_handler", lambda _: None))
+        stack.enter_context(patch.object(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True))
         stack.enter_context(warnings.catch_warnings(action="ignore"))
         stack.enter_context(patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
         # Ray would print its warnings and each actor's death; we report what matters ourselves.
@@ -178,8 +205,6 @@ def _starting(loopback: bool) -> Iterator[None]:
         if loopback:
             # Otherwise Ray finds its own address by a UDP connect to a public resolver.
             stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            stack.callback(signal.signal, signal.SIGTERM, handler)
         yield
 
 

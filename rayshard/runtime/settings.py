@@ -11,6 +11,8 @@ from rayshard.errors import InputError
 Channel = Literal["auto", "zmq", "ray"]
 
 ACTOR_BYTES = 80 << 20
+# Longer than the operator's: a measurement should wait out a straggler, not step in for it.
+RUN_PATIENCE_S = 2.0
 _LONGEST_WAIT_S = 1e6
 
 

@@ -1,3 +1,4 @@
+import gc
 import runpy
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -105,6 +106,16 @@ def test_closing_frees_the_shards_and_the_master(cluster, tall, eventually):
     eventually(lambda: not psutil.pid_exists(op.master_pid))
     with pytest.raises(rayshard.RunError, match="closed"):
         op @ np.ones(23)
+
+
+def test_a_dropped_operator_is_closed_but_not_while_its_adjoint_lives(cluster, eventually):
+    op = cluster.operator(TALL)
+    master_pid, adjoint = op.master_pid, op.H
+    del op
+    close(adjoint @ np.ones(101), TALL.sum(axis=0))
+    del adjoint
+    gc.collect()
+    eventually(lambda: not psutil.pid_exists(master_pid))
 
 
 @pytest.mark.parametrize(

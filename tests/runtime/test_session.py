@@ -13,10 +13,19 @@ QUIET_RAY = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
 
 PRIVATE_TWICE = """
 import os, signal, psutil, ray, rayshard
-before = dict(os.environ), signal.getsignal(signal.SIGTERM)
-for _ in range(2):
-    with rayshard.Cluster(workers=1) as cluster:
-        assert (dict(os.environ), signal.getsignal(signal.SIGTERM)) == before
+from concurrent.futures import ThreadPoolExecutor
+def on_a_thread_that_ends(workers):
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(rayshard.Cluster, workers).result()
+starts = rayshard.Cluster, on_a_thread_that_ends
+before, caught = dict(os.environ), []
+signal.signal(signal.SIGTERM, lambda number, _: caught.append(number))
+for start in starts:
+    with start(workers=1) as cluster:
+        assert dict(os.environ) == before
+        signal.raise_signal(signal.SIGTERM)
+        assert caught.pop() == signal.SIGTERM
+        assert ray.get(cluster._pool.contacts["w1"].actor.describe.remote(), timeout=60)
         assert ray._raylet.get_authentication_mode() == ray._raylet.AuthenticationMode.TOKEN
         processes = psutil.Process().children(recursive=True)
         listening = [c for p in processes for c in p.net_connections() if c.status == "LISTEN"]
