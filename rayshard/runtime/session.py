@@ -20,6 +20,7 @@ from unittest.mock import patch
 import psutil
 import ray
 from ray._private import ray_constants, services, utils, worker
+from ray._private.node import Node
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
 from rayshard.errors import InputError, RunError
@@ -83,7 +84,7 @@ def _private() -> Iterator[None]:
     if len(os.fsencode(parent)) + len("/rs-12345678") > _LONGEST_DIRECTORY:
         parent = "/tmp"
     directory = Path(tempfile.mkdtemp(prefix="rs-", dir=parent))
-    # With this file in its home, Ray's head does not ask cloud metadata services where it is.
+    # With this file in its home, no part of Ray asks cloud metadata services where it is.
     (directory / "ray_bootstrap_config.yaml").write_text("{}\n")
     settings = _PRIVATE_SETTINGS | {
         "HOME": str(directory),
@@ -103,7 +104,14 @@ def _private() -> Iterator[None]:
     stopped = threading.Event()
     try:
         # Ray's processes inherit the environment as it is now; the caller's own is put back.
-        with patch.dict(os.environ, settings), _starting(loopback=True):
+        with (
+            patch.dict(os.environ, settings),
+            # The dashboard, the autoscaler and the log reader would only take time and memory.
+            patch.multiple(
+                Node, start_api_server=_skip, start_monitor=_skip, start_log_monitor=_skip
+            ),
+            _starting(loopback=True),
+        ):
             os.environ.pop("RAY_ADDRESS", None)
             AuthenticationTokenLoader.instance().reset_cache()
             try:
@@ -122,6 +130,10 @@ def _private() -> Iterator[None]:
             AuthenticationTokenLoader.instance().reset_cache()
             shutil.rmtree(directory, ignore_errors=True)
             stopped.set()
+
+
+def _skip(*_: object, **__: object) -> None:
+    """Stands in for a step of Ray's start."""
 
 
 def _on_lasting_thread(start: Callable[[], object], until: threading.Event) -> None:
@@ -196,12 +208,12 @@ def _find(address: str) -> str:
 def _starting(loopback: bool) -> Iterator[None]:
     """Override what Ray read at import, and keep the caller's signal handler."""
     with ExitStack() as stack:
-        stack.enter_context(patch.object(utils, "set_sigterm_handler", lambda _: None))
+        stack.enter_context(patch.object(utils, "set_sigterm_handler", _skip))
         stack.enter_context(patch.object(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True))
         stack.enter_context(warnings.catch_warnings(action="ignore"))
         stack.enter_context(patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
         # Ray would print its warnings and each actor's death; we report what matters ourselves.
-        stack.enter_context(patch.object(worker, "listen_error_messages", lambda *_: None))
+        stack.enter_context(patch.object(worker, "listen_error_messages", _skip))
         if loopback:
             # Otherwise Ray finds its own address by a UDP connect to a public resolver.
             stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
