@@ -61,9 +61,11 @@ def check_room(plans: Sequence[Plan], settings: ClusterSettings) -> None:
         # The command's copy, and the one in Ray's object store.
         rows = 2 * master.rows
         for plan in plans:
-            ship = plan.mode == "ship"
+            own = plan.masters[index]
             # Shipped rows are on the master and, for a round, on the workers too.
-            rows += plan.masters[index].total_rows * (ship + private)
+            rows += own.total_rows * ((plan.mode == "ship") + private)
+            # The parity weights, and the copies that making and solving them take.
+            needed += 3 * 8 * own.plain_blocks * (own.coded_blocks - own.plain_blocks)
         needed += rows * master.cols * np.dtype(master.dtype).itemsize
     check_memory(needed, len(scenario.masters) + private * len(scenario.workers))
 

@@ -39,7 +39,7 @@ def check_memory(data_bytes: int, actors: int) -> None:
             f"The job is too big for memory: {data_bytes / 2**30:,.1f} GiB of matrices and shards, "
             f"and {actors * ACTOR_BYTES / 2**30:,.1f} GiB for {actors:,} actors, with "
             f"{free / 2**30:.1f} GiB free here. Use a smaller matrix, fewer workers or policies, "
-            "or the address of a larger cluster."
+            "larger blocks, or the address of a larger cluster."
         )
 
 

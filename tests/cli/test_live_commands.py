@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -114,6 +115,7 @@ def files(tmp_path, monkeypatch):
         ("run --patience 0", "patience"),
         ("run --out x.csv", "x.csv"),
         ("run huge.toml -p simple", "too big for memory"),
+        ("run tall.toml -p simple --block-rows 1 --max-redundancy 2", "larger blocks"),
         ("profile -o p.toml --delays model", "Add --scenario"),
     ],
 )
@@ -122,6 +124,8 @@ def test_bad_input_is_refused_before_ray_starts(files, tmp_path, monkeypatch, ar
     (tmp_path / "huge.toml").write_text(
         TWO_WORKERS.replace("50", "900000000").replace("4\n", "9000\n")
     )
+    (tmp_path / "tall.toml").write_text(TWO_WORKERS.replace("50", "100000"))
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=16 << 30))
     monkeypatch.setattr("ray.init", lambda **_: pytest.fail("Ray was started"))
     with pytest.raises(InputError, match=words):
         invoke(*arguments.split())
