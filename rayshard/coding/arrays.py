@@ -10,7 +10,10 @@ _SCAN_ENTRIES = 2**20
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
     """The BLAS type, in this machine's byte order, in which data of `dtype` is multiplied."""
-    given = np.dtype(dtype)
+    try:
+        given = np.dtype(dtype)
+    except TypeError:
+        raise InputError(f"{dtype!r} is not a NumPy type. Use one such as float64.") from None
     if given.kind in "biu":
         return np.dtype(np.float64)
     if given.kind == "f" and given.itemsize <= 8:

@@ -114,10 +114,14 @@ def _as_matrix(given: ArrayLike) -> np.ndarray:
         # Parity rows are dense whatever A is.
         check_memory(int(np.prod(given.shape, dtype=float)) * given.dtype.itemsize, actors=0)
         given = given.toarray()
+    if np.ma.is_masked(given):
+        raise InputError("A has masked entries. Give them values, as with A.filled(0).")
     try:
         matrix = given if isinstance(given, np.memmap) else np.asarray(given)
     except ValueError as error:
         raise InputError("A must be a matrix, but its rows differ in length.") from error
+    if not matrix.ndim:
+        raise InputError(f"A must be an array, not a {type(given).__name__}. Load or build it.")
     if matrix.ndim != 2 or not matrix.size:
         raise InputError(f"A must be a 2-D array that is not empty, got shape {matrix.shape}.")
     return matrix

@@ -1,57 +1,14 @@
 """A job: one master's plan, with everything needed to run it round after round."""
 
-import mmap
 from dataclasses import dataclass, field
-from typing import Any, Literal
 
 import numpy as np
-import ray
 
 from rayshard.coding.encoder import Encoder
 from rayshard.model.delays import DelaySource, Mode
 from rayshard.model.plan import MasterPlan
 from rayshard.runtime.round import chunk_layout
 from rayshard.runtime.task import NodeJob
-
-
-@dataclass(frozen=True)
-class MappedMatrix:
-    """A matrix in a file on the master's machine."""
-
-    filename: str
-    offset: int
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    order: Literal["C", "F"]
-
-    def open(self) -> np.ndarray:
-        return np.memmap(self.filename, self.dtype, "r", self.offset, self.shape, self.order)
-
-
-@dataclass(frozen=True)
-class StoredMatrix:
-    """A matrix in Ray's object store. The driver owns it, so it outlives a master."""
-
-    reference: Any
-
-    def open(self) -> np.ndarray:
-        return ray.get(self.reference)
-
-
-def share_matrix(matrix: np.ndarray, same_machine: bool) -> MappedMatrix | StoredMatrix:
-    """Make `matrix` readable for a master, without a copy if it is a whole mapped file."""
-    if (
-        same_machine
-        and isinstance(matrix, np.memmap)
-        # A view keeps its parent's offset, and copy-on-write changes are not in the file.
-        and isinstance(matrix.base, mmap.mmap)
-        and matrix.mode != "c"
-        and matrix.filename
-    ):
-        order: Literal["C", "F"] = "C" if matrix.flags.c_contiguous else "F"
-        return MappedMatrix(str(matrix.filename), matrix.offset, matrix.shape, matrix.dtype, order)
-    plain = np.asarray(matrix)
-    return StoredMatrix(ray.put(plain if plain.flags.f_contiguous else np.ascontiguousarray(plain)))
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import ray
@@ -15,11 +16,12 @@ import zmq
 from rayshard.runtime.channel import Keys, Mailbox, dialing_socket
 from rayshard.runtime.door import open_door
 from rayshard.runtime.exchange import Exchange
-from rayshard.runtime.job import Job, JobSpec, MappedMatrix, StoredMatrix
+from rayshard.runtime.job import Job, JobSpec
 from rayshard.runtime.link import Link
 from rayshard.runtime.node import Node, Session
 from rayshard.runtime.roster import Member, Roster, new_id
 from rayshard.runtime.settings import Limits
+from rayshard.runtime.shared_matrix import SharedMatrix
 from rayshard.runtime.task import NodeJob
 from rayshard.runtime.worker import WorkerContact
 
@@ -43,14 +45,14 @@ class MasterActor:
         self,
         name: str,
         key: int,
-        matrix: MappedMatrix | StoredMatrix,
+        matrix: SharedMatrix,
         dtype: np.dtype,
         keys: Keys | None,
         limits: Limits,
         cpus: int,
     ) -> None:
         self._name = name
-        self._matrix = matrix.open()
+        self._shared = matrix
         self._dtype = dtype
         self._limits = limits
         self._cpus = cpus
@@ -69,6 +71,11 @@ class MasterActor:
                 self._door = open_door(keys, ray.util.get_node_ip_address(), self._answer)
         # A full collection over Ray's modules would stall a round for tens of milliseconds.
         gc.freeze()
+
+    @cached_property
+    def _matrix(self) -> np.ndarray:
+        # Not opened at the start, where an error would look like a crash.
+        return self._shared.open()
 
     def deliver(self, frame: bytes) -> None:
         self._mailbox.put(frame)

@@ -18,13 +18,14 @@ from rayshard.model.rounds import MasterRecord
 from rayshard.model.scenario import Pin
 from rayshard.runtime.channel import reachable
 from rayshard.runtime.door import Door
-from rayshard.runtime.job import JobSpec, share_matrix
+from rayshard.runtime.job import JobSpec
 from rayshard.runtime.ledger import Ledger
 from rayshard.runtime.master import MasterActor, Prepared
 from rayshard.runtime.placement import place_master
 from rayshard.runtime.pool import START_TIMEOUT_S, Pool, cause, live_machines, log, start_actor
 from rayshard.runtime.roster import new_id
 from rayshard.runtime.settings import Limits
+from rayshard.runtime.shared_matrix import share_matrix
 from rayshard.runtime.worker import WorkerContact
 
 T = TypeVar("T")

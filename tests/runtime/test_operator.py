@@ -91,6 +91,21 @@ def test_threads_share_operators_and_operators_share_workers(cluster, tall, tmp_
             list(threads.map(work, [(tall, TALL), (big, whole), (row, whole[7:8])] * 2))
 
 
+def test_a_mapped_matrix_is_never_taken_for_the_file_that_replaced_it(cluster, tmp_path):
+    path, x = tmp_path / "A.npy", np.ones(23)
+    np.save(path, TALL)
+    mapped = np.load(path, mmap_mode="r")
+    with cluster.operator(mapped) as earlier:
+        path.unlink()
+        np.save(path, 2 * TALL)
+        with cluster.operator(mapped) as later:
+            close(later @ x, TALL @ x)
+        close(earlier @ x, TALL @ x)
+        psutil.Process(earlier.master_pid).kill()
+        with pytest.raises(rayshard.RunError, match="was moved, replaced"):
+            earlier @ x
+
+
 def test_closing_frees_the_shards_and_the_master(cluster, tall, eventually):
     def shards():
         def count(actor):
@@ -124,6 +139,9 @@ def test_a_dropped_operator_is_closed_but_not_while_its_adjoint_lives(cluster, e
         (np.ones(3), {}, "2-D"),
         (np.ones((0, 3)), {}, "not empty"),
         ([[1, 2], [3]], {}, "differ in length"),
+        ("A.npy", {}, "not a str"),
+        (np.ma.masked_greater(TALL, 1), {}, "masked"),
+        (TALL, {"dtype": "double64"}, "not a NumPy type"),
         ([["a"]], {}, "cannot be multiplied"),
         ([[1, 2], [3, np.inf]], {}, "infinity at row 2, column 2"),
         (TALL, {"tolerate": 3}, "at least 4 workers"),
