@@ -52,8 +52,10 @@ def _options(
 
 
 def main() -> None:
-    # A plain kill must unwind like Ctrl-C, so that the cluster is stopped.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # A plain kill or a closed terminal must unwind like Ctrl-C, so that the cluster is stopped.
+    for ending in signal.Signals:
+        if ending.name in ("SIGTERM", "SIGHUP") and signal.getsignal(ending) != signal.SIG_IGN:
+            signal.signal(ending, lambda number, _: sys.exit(128 + number))
     warnings.showwarning = lambda message, *_, **__: warn(str(message))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
