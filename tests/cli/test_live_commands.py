@@ -94,7 +94,7 @@ def invoke(*arguments):
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng = np.random.default_rng(0)
-    matrix = scipy.sparse.random_array((97, 31), density=0.1, rng=rng).toarray()
+    matrix = rng.random((97, 31)) * (rng.random((97, 31)) < 0.1)
     matrix *= 10 ** rng.uniform(-7, 5, (97, 1))
     scipy.io.mmwrite("A.mtx", scipy.sparse.coo_array(matrix))
     np.savetxt("x.csv", vector := rng.standard_normal(31))
