@@ -31,8 +31,8 @@ def draw_scenario(
     """A "small" or "large" scenario drawn as in the paper: u = 1/a and γ = 2u, for each pair."""
     rng = np.random.default_rng(seed)
     if size == "small":
-        own = rng.choice([0.4e-3, 0.5e-3], masters or 2)
-        shifts = rng.choice([0.2e-3, 0.25e-3, 0.3e-3], (workers or 5, len(own)))
+        own = rng.choice(np.array([0.4e-3, 0.5e-3]), masters or 2)
+        shifts = rng.choice(np.array([0.2e-3, 0.25e-3, 0.3e-3]), (workers or 5, len(own)))
     else:
         own = rng.uniform(0.05e-3, 0.5e-3, masters or 4)
         shifts = rng.uniform(0.05e-3, 0.5e-3, (workers or 50, len(own)))

@@ -196,7 +196,7 @@ def _coarsest_loads(
     deserving = ideal * MOST_BLOCKS_PER_WORKER >= 1
 
     codes = []
-    for most in range(1, max(MOST_BLOCKS_PER_WORKER, np.bincount(domains).max()) + 1):
+    for most in range(1, max(MOST_BLOCKS_PER_WORKER, int(np.bincount(domains).max())) + 1):
         loads = np.rint(ideal * most).astype(int)
         needed = int(np.sort(np.bincount(domains, loads))[:survivors].sum())
         if needed and loads[deserving].all():
