@@ -33,8 +33,11 @@ class Mixer:
 
         # Decoding must use the weights as they are after that rounding.
         table = np.tensordot(hadamard, self._factors, axes=1)
-        row, column = np.ogrid[:parity_blocks, :plain_blocks]
-        self.weights = table[(row ^ column) % ways, row // ways, column // ways]
+        weights = np.empty((table.shape[1], ways, table.shape[2] * ways))
+        for row in range(ways):
+            shuffled = table[row ^ np.arange(ways)].transpose(1, 2, 0)
+            weights[:, row] = shuffled.reshape(weights[:, row].shape)
+        self.weights = weights.reshape(-1, weights.shape[2])[:parity_blocks, :plain_blocks]
         self.tile_columns = max(64, _TILE_BYTES // (plain_blocks * real.itemsize))
 
     def mix(self, plain: np.ndarray, parity: np.ndarray) -> None:
