@@ -91,12 +91,9 @@ class Encoder:
     def _mix(self, coded: np.ndarray) -> None:
         flat = as_real(coded.reshape(len(coded), -1))
         plain, parity = np.split(flat, [self.code.plain_blocks])
-        mixer = self.code.mixer
-        self._by_tile(
-            lambda columns: mixer.mix(plain[:, columns], parity[:, columns]),
-            flat.shape[1],
-            mixer.tile_columns,
-        )
+        mix = self.code.mixer.mix
+        width = max(64, _TILE_BYTES // (len(plain) * flat.itemsize))
+        self._by_tile(lambda tile: mix(plain[:, tile], parity[:, tile]), flat.shape[1], width)
 
     def _by_tile(self, work: Callable[[slice], None], length: int, size: int) -> None:
         tiles = [slice(start, min(start + size, length)) for start in range(0, length, size)]

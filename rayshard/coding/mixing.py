@@ -10,7 +10,6 @@ import numpy as np
 
 # With fewer plain or parity blocks than this, one dense product is as quick.
 _LEAST_GROUPED_BLOCKS = 64
-_TILE_BYTES = 4 << 20
 
 
 class Mixer:
@@ -38,10 +37,9 @@ class Mixer:
             shuffled = table[row ^ np.arange(ways)].transpose(1, 2, 0)
             weights[:, row] = shuffled.reshape(weights[:, row].shape)
         self.weights = weights.reshape(-1, weights.shape[2])[:parity_blocks, :plain_blocks]
-        self.tile_columns = max(64, _TILE_BYTES // (plain_blocks * real.itemsize))
 
     def mix(self, plain: np.ndarray, parity: np.ndarray) -> None:
-        """Set `parity` to `weights @ plain`. It is quickest on `tile_columns` columns at a time."""
+        """Set `parity` to `weights @ plain`. It is quickest on columns that fit in cache."""
         ways, _, groups = self._factors.shape
         if ways == 1:
             np.matmul(self._factors[0], plain, out=parity)

@@ -98,7 +98,7 @@ def test_any_enough_blocks_decode_badly_scaled_rows(
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(("plain", "parity"), [(64, 64), (100, 100), (67, 203), (331, 70), (70, 0)])
 def test_quick_mixing_equals_the_product_with_the_weights(dtype, plain, parity, monkeypatch):
-    monkeypatch.setattr("rayshard.coding.mixing._TILE_BYTES", 1)
+    monkeypatch.setattr("rayshard.coding.encoder._TILE_BYTES", 1)
     matrix = random_array(np.random.default_rng(6), (3 * plain, 50), dtype)
     encoder = Encoder(matrix, matrix.dtype, 3, plain + parity, threads=2)
     coded = encoder.encode()
