@@ -29,6 +29,11 @@ def scenario(laws, masters=1, rows=211, own=OWN):
     )
 
 
+def with_first_slowed(base, slowdown):
+    first, *others = base.workers
+    return replace(base, workers=(replace(first, slowdown=slowdown), *others))
+
+
 def run(*arguments, **options):
     records = []
     options = {"patience": 60, "on_round": records.append} | options
@@ -61,10 +66,8 @@ def test_policies_take_turns_on_the_same_draws(channel, mode, tmp_path):
 
 @pytest.mark.parametrize("channel", ["zmq", "ray"])
 def test_a_round_ends_while_a_stalled_worker_has_not_answered(channel):
-    stalled = scenario([QUICK] * 3, own=None)
     # The plan knows nothing of this: each of w0's rounds would take hours.
-    first = replace(stalled.workers[0], slowdown=Slowdown(0, 1e6))
-    stalled = replace(stalled, workers=(first, *stalled.workers[1:]))
+    stalled = with_first_slowed(scenario([QUICK] * 3, own=None), Slowdown(0, 1e6))
     _, records = run(stalled, "simple", 5, channel=channel, deadline=30)
     for (master,) in (record.masters for record in records):
         assert master.answered.keys() == {"w1", "w2"}
@@ -74,9 +77,7 @@ def test_a_round_ends_while_a_stalled_worker_has_not_answered(channel):
 
 
 def test_a_late_shard_is_copied_to_an_idle_worker():
-    lopsided = scenario([QUICK] * 2, own=None)
-    first = replace(lopsided.workers[0], slowdown=Slowdown(0, 1e6))
-    lopsided = replace(lopsided, workers=(first, lopsided.workers[1]))
+    lopsided = with_first_slowed(scenario([QUICK] * 2, own=None), Slowdown(0, 1e6))
     _, records = run(lopsided, "speculative", 2, mode="resident", deadline=30)
     copy = records[-1].masters[0].nodes[-1]
     assert (copy.node, copy.copy_of, copy.used) == ("w1", "w0", True)
@@ -106,8 +107,7 @@ def test_a_run_outlives_a_killed_worker_and_a_killed_master():
 
 
 def test_a_missed_deadline_fails_the_round_and_not_the_run():
-    slow = scenario([QUICK], own=None)
-    slow = replace(slow, workers=(replace(slow.workers[0], slowdown=Slowdown(1, 1e6)),))
+    slow = with_first_slowed(scenario([QUICK], own=None), Slowdown(1, 1e6))
     (result,) = rayshard.run(slow, "uncoded", 2, deadline=2, patience=60).results
     assert (result.rounds, result.failed_rounds) == (2, 1)
     assert "no answer from w0" in result.failures[0]
@@ -115,9 +115,7 @@ def test_a_missed_deadline_fails_the_round_and_not_the_run():
 
 def test_adapting_moves_load_off_a_worker_that_turned_slow(tmp_path):
     steady = DelayLaw(shift=2e-4, rate=1e5)
-    changing = scenario([steady] * 2, own=None)
-    first = replace(changing.workers[0], slowdown=Slowdown(3, 5))
-    changing = replace(changing, workers=(first, changing.workers[1]))
+    changing = with_first_slowed(scenario([steady] * 2, own=None), Slowdown(3, 5))
     (result,), _ = run(changing, "uncoded-balanced", 33, adapt=True, out=tmp_path)
     slow, fast = (len(node.blocks) for node in result.plan.masters[0].nodes)
     assert slow < fast / 3
