@@ -43,17 +43,18 @@ def median_product_s(operator: CodedOperator, products: int) -> float:
 def endure(cluster: rayshard.Cluster) -> dict[str, tuple[float, float]]:
     matrix = np.random.default_rng(0).standard_normal((2000, 200))
     with cluster.operator(matrix) as aged:
-        memory = []
+        times, memory = [], []
         for thousands in range(1, 11):
-            seconds = median_product_s(aged, 1000)
+            times.append(seconds := median_product_s(aged, 1000))
             memory.append(held_bytes())
             print(
                 f"after {thousands:2},000: {seconds * 1e3:.2f} ms each, {memory[-1] / 1e6:.0f} MB"
             )
-        # The machine's own speed drifts, so the yardstick is new actors, taking turns with the old.
+        # The machine's own speed drifts, so new actors also take turns with the old.
         with rayshard.Cluster(WORKERS) as others, others.operator(matrix) as new:
             turns = [median_product_s(aged, 50) / median_product_s(new, 50) for _ in range(11)]
     return {
+        "time, last 3,000 products over first": (sum(times[-3:]) / sum(times[:3]), 1.2),
         "time after 10,000 products, over new actors'": (float(np.median(turns)), 1.1),
         "memory, after 10,000 over after 1,000": (memory[-1] / memory[0], 1.02),
     }
