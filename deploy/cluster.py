@@ -18,7 +18,7 @@ from providers import PROVIDERS, Aws, Gcp, Provider, Ssh
 
 from rayshard.errors import InputError, RayshardError, RunError
 from rayshard.formats.atomic import write_text
-from rayshard.formats.scenarios import load_scenario, scenario_to_dict
+from rayshard.formats.scenarios.files import load_scenario, scenario_to_dict
 
 JOIN_SECONDS = 900
 RECORD_FORMAT = 1

@@ -9,18 +9,22 @@ from typing import TYPE_CHECKING
 from rayshard.errors import DeadlineError, InputError, RayshardError, RunError
 
 if TYPE_CHECKING:
+    from rayshard.coding.row_source import RowSource
     from rayshard.experiments.run import run
-    from rayshard.formats.scenarios import load_scenario
+    from rayshard.formats.scenarios.files import load_scenario
     from rayshard.model.simulation import simulate
     from rayshard.planning.policies import plan
-    from rayshard.runtime.cluster import Cluster
+    from rayshard.runtime.driver.cluster import Cluster
+    from rayshard.runtime.driver.operator import CodedOperator
 
 __version__ = "0.1.0"
 __all__ = [
     "Cluster",
+    "CodedOperator",
     "DeadlineError",
     "InputError",
     "RayshardError",
+    "RowSource",
     "RunError",
     "load_scenario",
     "plan",
@@ -30,8 +34,10 @@ __all__ = [
 
 # Loaded on first use: planning needs no Ray, and a worker process needs no SciPy.
 _MODULES = {
-    "Cluster": "rayshard.runtime.cluster",
-    "load_scenario": "rayshard.formats.scenarios",
+    "Cluster": "rayshard.runtime.driver.cluster",
+    "CodedOperator": "rayshard.runtime.driver.operator",
+    "RowSource": "rayshard.coding.row_source",
+    "load_scenario": "rayshard.formats.scenarios.files",
     "plan": "rayshard.planning.policies",
     "run": "rayshard.experiments.run",
     "simulate": "rayshard.model.simulation",

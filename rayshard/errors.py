@@ -1,6 +1,7 @@
 """The errors that rayshard raises on purpose. Each message names the cause and the fix."""
 
 from collections.abc import Sequence
+from numbers import Integral
 
 
 class RayshardError(Exception):
@@ -21,3 +22,8 @@ class DeadlineError(RunError, TimeoutError):
     def __init__(self, message: str, silent: Sequence[str] = ()) -> None:
         super().__init__(message)
         self.silent = tuple(silent)
+
+
+def check_whole(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, got {value!r}.")

@@ -10,7 +10,7 @@ from rayshard.experiments.rounds import Schedule, play_rounds
 from rayshard.experiments.setup import run_limits, worker_pins
 from rayshard.model.delays import Slowdown
 from rayshard.planning.adaptation import slowed
-from rayshard.runtime.pool import open_pool
+from rayshard.runtime.driver.pool import open_pool
 from rayshard.runtime.settings import ClusterSettings
 
 VICTIM, SLOWDOWN = "fast-1", Slowdown(from_round=10, factor=5)

@@ -11,7 +11,7 @@ from functools import partial
 
 from benchmark_policies import draw_scenario
 
-from rayshard.formats.scenarios import load_scenario
+from rayshard.formats.scenarios.files import load_scenario
 from rayshard.model.distribution import predict
 from rayshard.model.simulation import simulate
 from rayshard.planning.policies import POLICIES, plan

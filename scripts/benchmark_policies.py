@@ -14,7 +14,7 @@ import numpy as np
 from rich.console import Console
 from rich.table import Table
 
-from rayshard.formats.scenarios import load_scenario
+from rayshard.formats.scenarios.files import load_scenario
 from rayshard.model.delays import DelayLaw
 from rayshard.model.scenario import Master, Scenario, Worker
 from rayshard.model.simulation import simulate

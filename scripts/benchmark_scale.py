@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 import rayshard
-from rayshard.runtime.operator import CodedOperator
+from rayshard.runtime.driver.operator import CodedOperator
 
 WORKERS, COLS = 8, 1000
 

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 
 import rayshard
-from rayshard.runtime.messages import Result, pack, unpack
-from rayshard.runtime.operator import CodedOperator
+from rayshard.runtime.driver.operator import CodedOperator
+from rayshard.runtime.wire.messages import Result, pack, unpack
 
 FAULTS = ("kill", "freeze", "corrupt shard", "corrupt results", "kill master")
 FREEZE_S = 1.0

@@ -9,7 +9,7 @@ from typing import Any
 
 from testbed import Bed, why_unavailable
 
-from rayshard.formats.records import read_runs
+from rayshard.formats.runs.records import read_runs
 from rayshard.model.rounds import RoundRecord
 
 FAST_MBIT, SLOW_MBIT = 200, 20

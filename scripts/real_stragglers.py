@@ -23,8 +23,8 @@ from rayshard.experiments.profile import ProfileSettings, blank_scenario, profil
 from rayshard.experiments.rounds import Schedule, play_rounds
 from rayshard.experiments.setup import run_limits
 from rayshard.model.distribution import predict
-from rayshard.runtime.placement import numbered_workers
-from rayshard.runtime.pool import open_pool
+from rayshard.runtime.driver.placement import numbered_workers
+from rayshard.runtime.driver.pool import open_pool
 from rayshard.runtime.settings import ClusterSettings
 
 POLICIES = ("uncoded-balanced", "speculative", "replicated", "stream")

@@ -22,7 +22,7 @@ from rich.table import Table
 import rayshard
 from rayshard.errors import RayshardError
 from rayshard.formats.atomic import atomic_file
-from rayshard.formats.scenarios import load_scenario
+from rayshard.formats.scenarios.files import load_scenario
 from rayshard.model.distribution import Distribution
 from rayshard.model.simulation import simulate
 from rayshard.report.units import format_time

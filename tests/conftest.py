@@ -13,9 +13,9 @@ def pytest_make_parametrize_id(val, argname):
 @pytest.fixture(scope="module")
 def ray_running():
     """One private Ray for a whole module, which its clusters and runs borrow."""
-    from rayshard.runtime.session import ray_session
+    from rayshard.runtime.driver.ray_lifetime import using_ray
 
-    with ray_session(None):
+    with using_ray(None):
         yield
 
 

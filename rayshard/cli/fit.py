@@ -28,9 +28,9 @@ def fit_command(
     json: JsonFlag = False,
 ) -> None:
     """Fit a shifted exponential to delay samples, and say how well it fits."""
-    from rayshard.formats.traces import read_trace
+    from rayshard.formats.samples.traces import read_trace
     from rayshard.model.fitting import fit_shifted_exponential
-    from rayshard.report.fit_summary import fit_fields, fit_summary, fit_warnings
+    from rayshard.report.terminal.fit_summary import fit_fields, fit_summary, fit_warnings
 
     trace = read_trace(file, column=column, unit=unit, invert=invert, node=node, master=master)
     unit = trace.unit or "s"
@@ -39,7 +39,7 @@ def fit_command(
     except InputError as error:
         raise InputError(f"{file}: {error}") from error
     if plot:
-        from rayshard.report.fit_plot import plot_fit
+        from rayshard.report.plots.fit_plot import plot_fit
 
         plot_fit(plot, trace.delays, fit, unit)
     if json:

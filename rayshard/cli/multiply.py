@@ -38,8 +38,8 @@ def multiply_command(
     """Multiply a matrix by a vector, coded, on Ray."""
     from rayshard.experiments.inputs import Inputs
     from rayshard.experiments.multiply import multiply_plainly, multiply_under, plan_for
-    from rayshard.formats import matrices
-    from rayshard.formats.scenarios import load_scenario
+    from rayshard.formats.matrices import files as matrices
+    from rayshard.formats.scenarios.files import load_scenario
     from rayshard.planning.policies import DEFAULT_POLICY
     from rayshard.report.units import format_time
     from rayshard.runtime.settings import ClusterSettings

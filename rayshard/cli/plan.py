@@ -37,10 +37,10 @@ def plan_command(
     json: JsonFlag = False,
 ) -> None:
     """Show who computes what under a policy, and the delay to expect."""
-    from rayshard.formats.scenarios import load_scenario
+    from rayshard.formats.scenarios.files import load_scenario
     from rayshard.model.distribution import Distribution, check_probability
     from rayshard.planning.policies import DEFAULT_POLICY, plan
-    from rayshard.report.plan_tables import plan_fields, plan_report
+    from rayshard.report.terminal.plan_tables import plan_fields, plan_report
 
     check_probability(success_probability)
     planned = plan(

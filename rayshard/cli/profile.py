@@ -49,9 +49,9 @@ def profile_command(
     """Time real transfers and products, and write a scenario that plan and run accept."""
     from rayshard.experiments.setup import resolve_delays, worker_pins
     from rayshard.formats.atomic import check_writable
-    from rayshard.formats.scenarios import load_scenario
+    from rayshard.formats.scenarios.files import load_scenario
     from rayshard.runtime import settings as checks
-    from rayshard.runtime.placement import numbered_workers
+    from rayshard.runtime.driver.placement import numbered_workers
 
     if scenario and (workers or masters or rows or cols):
         raise InputError(
@@ -69,8 +69,8 @@ def profile_command(
     pins = worker_pins(template) if template else numbered_workers(count) or None
 
     from rayshard.experiments.profile import ProfileSettings, blank_scenario, profile
-    from rayshard.report.profile_table import profile_fields, profile_report
-    from rayshard.runtime.pool import open_pool
+    from rayshard.report.terminal.profile_table import profile_fields, profile_report
+    from rayshard.runtime.driver.pool import open_pool
 
     injecting = delays != "none"
     # Injected waits do not compete for anything, so there is no reason to take turns.

@@ -19,7 +19,7 @@ def report_command(
     json: JsonFlag = False,
 ) -> None:
     """Write DIRECTORY/report.html, its figures as PNG and PDF, and the rounds as CSV."""
-    from rayshard.report.page import write_report
+    from rayshard.report.page.document import write_report
 
     with stderr.status("Drawing"):
         page, figures, tables = write_report(directory, round_index)

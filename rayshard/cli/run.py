@@ -63,7 +63,7 @@ def run_command(
     """Run live rounds on Ray and measure their delay. The default policy is stream."""
     from rayshard.experiments.run import run
     from rayshard.planning.policies import DEFAULT_POLICY
-    from rayshard.report.live_table import run_fields, run_report
+    from rayshard.report.terminal.live_table import run_fields, run_report
 
     policies = policy or (DEMO_POLICIES if scenario == "demo" else [DEFAULT_POLICY])
     with live_progress("Rounds", rounds * len(set(policies))) as advance:

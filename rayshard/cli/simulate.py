@@ -31,10 +31,10 @@ def simulate_command(
     json: JsonFlag = False,
 ) -> None:
     """Simulate many rounds of one or more policies, without Ray."""
-    from rayshard.formats.scenarios import load_scenario
+    from rayshard.formats.scenarios.files import load_scenario
     from rayshard.model.simulation import simulate
     from rayshard.planning.policies import DEFAULT_POLICY, check_policy, plan
-    from rayshard.report.plan_tables import simulation_fields, simulation_report
+    from rayshard.report.terminal.plan_tables import simulation_fields, simulation_report
 
     names = list(dict.fromkeys(policy or [DEFAULT_POLICY]))
     for name in names:

@@ -5,12 +5,12 @@ from typing import Any
 
 from rayshard.experiments.profile import ProfileSettings, blank_scenario, profile
 from rayshard.model.scenario import Pin
-from rayshard.runtime.channel import reachable
-from rayshard.runtime.inspection import inspect_here, inspect_machines
-from rayshard.runtime.placement import Machine
-from rayshard.runtime.pool import live_machines, open_pool
-from rayshard.runtime.session import ray_session
+from rayshard.runtime.driver.inspection import inspect_here, inspect_machines
+from rayshard.runtime.driver.placement import Machine
+from rayshard.runtime.driver.pool import live_machines, open_pool
+from rayshard.runtime.driver.ray_lifetime import using_ray
 from rayshard.runtime.settings import ClusterSettings
+from rayshard.runtime.wire.channel import reachable
 
 _LEAST_FREE_BYTES = 256 << 20
 _SLOW_ROUND_TRIP_S = 0.25
@@ -38,7 +38,7 @@ class NodeReport:
 
 def examine(address: str | None) -> list[NodeReport]:
     """Links are measured from this node, where masters run unless they are pinned."""
-    with ray_session(address):
+    with using_ray(address):
         machines = sorted(live_machines(), key=lambda m: (not m.local, m.address))
         here = inspect_here()
         reports = {

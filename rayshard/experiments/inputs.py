@@ -9,7 +9,7 @@ import numpy as np
 from rayshard.coding.code import as_real
 from rayshard.coding.reference import Reference
 from rayshard.errors import InputError
-from rayshard.formats.matrices import read_matrix, read_vector
+from rayshard.formats.matrices.files import read_matrix, read_vector
 from rayshard.model.scenario import Master
 
 # Products in a row get different vectors, so that a stale result could not pass for a fresh one.

@@ -11,14 +11,14 @@ import numpy as np
 from rayshard.errors import RunError
 from rayshard.experiments.inputs import Inputs
 from rayshard.model.delays import DelaySource
+from rayshard.model.injected import delay_sources, with_draws
 from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord, RoundRecord
 from rayshard.model.scenario import Scenario
-from rayshard.model.timing import completion_delays
-from rayshard.runtime.messages import WARM_UP
-from rayshard.runtime.pool import Pool
-from rayshard.runtime.remote_master import RemoteMaster
+from rayshard.runtime.driver.pool import Pool
+from rayshard.runtime.driver.remote_master import RemoteMaster
 from rayshard.runtime.settings import Limits
+from rayshard.runtime.wire.messages import WARM_UP
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,11 @@ class Stage:
         limits: Limits,
         seed: int | None,
     ) -> None:
-        self._scenario = scenario
         self._inputs = inputs
-        self._seed = seed
+        self._sources = tuple(
+            {} if seed is None else delay_sources(scenario, index, seed)
+            for index in range(len(inputs))
+        )
         self._turn = 0
         self.masters: list[RemoteMaster] = []
         self.results: list[np.ndarray] = []
@@ -65,7 +67,7 @@ class Stage:
         self._closing.close()
 
     def prepare(self, plan: Plan) -> Staged:
-        sources = tuple(self._sources(plan, index) for index in range(len(self.masters)))
+        sources = self._sources
         jobs, seconds = zip(
             *(
                 master.prepare(master_plan, plan.mode, delays)
@@ -105,7 +107,7 @@ class Stage:
             error_size = self._inputs[index].error(self._turn, result)
             record = replace(ledger.record, error=error_size if math.isfinite(error_size) else None)
             if staged.sources[index] and round_index != WARM_UP:
-                record = _with_draws(record, staged, index, round_index)
+                record = with_draws(record, staged.plan, index, staged.sources[index], round_index)
             records.append(record)
         self.results = [result[:, 0] for _, result, _ in ended]
         return RoundRecord(
@@ -118,27 +120,3 @@ class Stage:
         """Have one master give `nodes` their tasks and wait for all of them, without decoding."""
         column = self._inputs[index].column(round_index)
         return self.masters[index].time_nodes(staged.jobs[index], round_index, column, nodes)
-
-    def _sources(self, plan: Plan, index: int) -> dict[str, DelaySource]:
-        if self._seed is None:
-            return {}
-        scenario, master = self._scenario, plan.masters[index]
-        slowdowns = {worker.name: worker.slowdown for worker in scenario.workers}
-        return {
-            name: DelaySource(
-                scenario.law(index, name), self._seed, master.name, name, slowdowns.get(name)
-            )
-            for name in (node.node for node in master.nodes)
-        }
-
-
-def _with_draws(record: MasterRecord, staged: Staged, index: int, round_index: int) -> MasterRecord:
-    """Add what the nodes drew, and the delay that this gives with no overhead."""
-    draws = {node: source.draw(round_index) for node, source in staged.sources[index].items()}
-    link, compute = np.array(list(draws.values())).T[:, np.newaxis]
-    nodes = tuple(
-        replace(node, link_draw_s=draws[node.node][0], compute_draw_s=draws[node.node][1])
-        for node in record.nodes
-    )
-    modelled_s = float(completion_delays(staged.plan, index, link, compute)[0])
-    return replace(record, nodes=nodes, modelled_s=modelled_s)

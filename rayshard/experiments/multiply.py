@@ -12,7 +12,7 @@ from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord
 from rayshard.model.scenario import Scenario
 from rayshard.planning.policies import plan
-from rayshard.runtime.placement import LOCAL_WORKERS
+from rayshard.runtime.driver.placement import LOCAL_WORKERS
 from rayshard.runtime.settings import ClusterSettings, check_memory
 
 
@@ -25,7 +25,7 @@ def multiply_plainly(
         check_memory(
             int(copies * inputs.matrix.size * inputs.dtype.itemsize), (workers or LOCAL_WORKERS) + 1
         )
-    from rayshard.runtime.cluster import Cluster
+    from rayshard.runtime.driver.cluster import Cluster
 
     with Cluster(workers, **vars(settings)) as cluster:
         tolerate = min(1, len(cluster.workers) - 1)
@@ -51,7 +51,7 @@ def multiply_under(
     """One round of `planned`, with its scenario's delays injected."""
     check_room([planned], settings)
     from rayshard.experiments.live import Stage
-    from rayshard.runtime.pool import open_pool
+    from rayshard.runtime.driver.pool import open_pool
 
     with (
         open_pool(worker_pins(planned.scenario), settings) as pool,

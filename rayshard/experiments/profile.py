@@ -12,15 +12,15 @@ from rayshard.errors import RunError
 from rayshard.experiments.inputs import master_inputs
 from rayshard.experiments.live import Stage, Staged
 from rayshard.experiments.setup import run_limits
-from rayshard.formats.csv_files import write_csv
-from rayshard.formats.scenarios import save_scenario
+from rayshard.formats.scenarios.files import save_scenario
+from rayshard.formats.tables.csv_files import write_csv
 from rayshard.model.delays import DelayLaw, Mode
 from rayshard.model.measured_law import Timing, law_from
 from rayshard.model.plan import MasterPlan, NodePlan, Plan
 from rayshard.model.scenario import Master, Pin, Scenario, Worker
-from rayshard.runtime.load import MachineLoad
-from rayshard.runtime.messages import WARM_UP
-from rayshard.runtime.pool import Pool
+from rayshard.runtime.driver.pool import Pool
+from rayshard.runtime.wire.messages import WARM_UP
+from rayshard.runtime.worker.machine_load import MachineLoad
 
 # Loads in blocks of half an even share, so that they bracket what a plan will hand out.
 _LOADS = (1, 2, 4)

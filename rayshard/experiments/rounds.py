@@ -11,13 +11,13 @@ from rayshard.errors import RunError
 from rayshard.experiments.inputs import Inputs
 from rayshard.experiments.live import Stage, Staged
 from rayshard.experiments.results import PolicyResult, RunResult
-from rayshard.formats.records import RunWriter
+from rayshard.formats.runs.records import RunWriter
 from rayshard.model.delays import Delays
 from rayshard.model.plan import Plan
 from rayshard.model.rounds import RoundRecord
 from rayshard.model.scenario import Scenario
 from rayshard.planning.adaptation import Adapter
-from rayshard.runtime.pool import Pool
+from rayshard.runtime.driver.pool import Pool
 from rayshard.runtime.settings import Limits
 
 _MOST_FAILURES_IN_A_ROW = 20

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from rayshard.errors import InputError
+from rayshard.errors import InputError, check_whole
 from rayshard.experiments.inputs import master_inputs
 from rayshard.experiments.results import RunResult
 from rayshard.experiments.setup import (
@@ -13,14 +13,14 @@ from rayshard.experiments.setup import (
     run_limits,
     worker_pins,
 )
-from rayshard.formats.records import check_run_directory
-from rayshard.formats.scenarios import load_scenario
+from rayshard.formats.runs.records import check_run_directory
+from rayshard.formats.scenarios.files import load_scenario
 from rayshard.model.delays import Delays, Mode
 from rayshard.model.rounds import RoundRecord
 from rayshard.model.scenario import Scenario
 from rayshard.planning.options import Objective
 from rayshard.planning.policies import DEFAULT_POLICY, check_policy, plan
-from rayshard.runtime.settings import RUN_PATIENCE_S, Channel, ClusterSettings, check_whole
+from rayshard.runtime.settings import RUN_PATIENCE_S, Channel, ClusterSettings
 
 
 def run(
@@ -99,7 +99,7 @@ def run(
 
     # Importing Ray takes a second, which bad input should not have to wait for.
     from rayshard.experiments.rounds import Schedule, play_rounds
-    from rayshard.runtime.pool import open_pool
+    from rayshard.runtime.driver.pool import open_pool
 
     notes = {"time_scale": time_scale, "objective": objective}
     replan = planner if adapt else None

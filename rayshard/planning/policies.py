@@ -8,14 +8,14 @@ from rayshard.errors import InputError
 from rayshard.model.delays import Mode
 from rayshard.model.plan import Plan
 from rayshard.model.scenario import Scenario
-from rayshard.planning import paper
-from rayshard.planning.baselines import replicated, speculative, uncoded_balanced
 from rayshard.planning.blocks import check_block_rows
-from rayshard.planning.direct import direct
 from rayshard.planning.options import Objective, PlanOptions, Policy
-from rayshard.planning.paper import PaperPolicy
-from rayshard.planning.stream import stream
-from rayshard.planning.theorems import exact_speeds
+from rayshard.planning.paper import policies as paper
+from rayshard.planning.paper.policies import PaperPolicy
+from rayshard.planning.paper.theorems import exact_speeds
+from rayshard.planning.searches.baselines import replicated, speculative, uncoded_balanced
+from rayshard.planning.searches.direct import direct
+from rayshard.planning.searches.stream import stream
 
 POLICIES: dict[str, Policy] = {
     "uncoded": PaperPolicy(paper.uniform_workers_only, paper.equal),

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from rayshard.errors import InputError
-from rayshard.formats.records import Revision, SavedRun
+from rayshard.formats.runs.records import Revision, SavedRun
 from rayshard.model.distribution import Distribution
 from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord, NodeRecord, RoundRecord

@@ -1,12 +1,12 @@
 """What a caller may ask of the runtime, checked without importing Ray."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Literal, get_args
 
 import psutil
 
-from rayshard.errors import InputError
+from rayshard.errors import InputError, check_whole
 
 Channel = Literal["auto", "zmq", "ray"]
 
@@ -14,11 +14,6 @@ ACTOR_BYTES = 80 << 20
 # Longer than the operator's: a measurement should wait out a straggler, not step in for it.
 RUN_PATIENCE_S = 2.0
 _LONGEST_WAIT_S = 1e6
-
-
-def check_whole(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, got {value!r}.")
 
 
 def check_seconds(name: str, value: object) -> None:

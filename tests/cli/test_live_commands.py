@@ -18,7 +18,7 @@ from typer.testing import CliRunner
 
 from rayshard import InputError
 from rayshard.cli.main import app
-from rayshard.formats.records import read_runs
+from rayshard.formats.runs.records import read_runs
 
 STATS = {"mean_s", "p50_s", "p95_s", "p99_s"}
 TWO_WORKERS = """

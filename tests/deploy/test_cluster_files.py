@@ -11,7 +11,7 @@ import yaml
 from packaging.requirements import Requirement
 from ray.autoscaler._private.util import prepare_config, validate_config
 
-from rayshard.formats.scenarios import load_scenario
+from rayshard.formats.scenarios.files import load_scenario
 
 CLOUD = ("region", "zone", "image", "key_name", "security_group", "head_profile", "project")
 VALUES = {

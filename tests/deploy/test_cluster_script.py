@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from rayshard.formats.scenarios import load_scenario
+from rayshard.formats.scenarios.files import load_scenario
 
 SSH = f"up ssh --user me --key {__file__} --head 127.0.0.1"
 

@@ -8,7 +8,7 @@ from testbed import Bed
 
 PINNED = """
 import json, numpy as np, rayshard
-from rayshard.runtime.channel import Keys, reachable
+from rayshard.runtime.wire.channel import Keys, reachable
 np.save("A.npy", np.random.default_rng(0).standard_normal((90, 7)))
 open("s.toml", "w").write('''
 unit = "us"

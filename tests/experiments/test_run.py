@@ -9,10 +9,10 @@ import pytest
 import rayshard
 from rayshard.experiments.profile import ProfileSettings, profile
 from rayshard.experiments.setup import worker_pins
-from rayshard.formats.records import read_runs
+from rayshard.formats.runs.records import read_runs
 from rayshard.model.delays import DelayLaw, Slowdown
 from rayshard.model.scenario import Master, Scenario, Worker
-from rayshard.runtime.pool import open_pool
+from rayshard.runtime.driver.pool import open_pool
 from rayshard.runtime.settings import ClusterSettings
 
 pytestmark = pytest.mark.usefixtures("ray_running")

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from rayshard.formats.scenarios import load_scenario
+from rayshard.formats.scenarios.files import load_scenario
 from rayshard.model.delays import DelayLaw, chunk_ready_times
 from rayshard.model.plan import Plan
 from rayshard.model.rounds import ChunkRecord, MasterRecord, NodeRecord
@@ -14,8 +14,8 @@ from rayshard.model.scenario import Master, Scenario, Worker
 from rayshard.model.simulation import simulate
 from rayshard.model.timing import completion_delays
 from rayshard.planning.adaptation import Adapter, slowed
+from rayshard.planning.operator.tolerant import OperatorAdapter
 from rayshard.planning.policies import plan
-from rayshard.planning.tolerant import OperatorAdapter
 
 POLICIES = ["stream", "direct", "uncoded-balanced"]
 WORKERS = [f"w{n}" for n in range(8)]

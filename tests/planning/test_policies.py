@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rayshard.errors import InputError
-from rayshard.formats.scenarios import load_scenario
+from rayshard.formats.scenarios.files import load_scenario
 from rayshard.model.delays import DelayLaw
 from rayshard.model.distribution import predict
 from rayshard.model.scenario import Master, Scenario, Worker
 from rayshard.model.simulation import simulate
-from rayshard.planning.paper import PaperPolicy
+from rayshard.planning.paper.policies import PaperPolicy
 from rayshard.planning.policies import DEFAULT_POLICY, POLICIES, plan
 
 PAPER_POLICIES = [name for name, policy in POLICIES.items() if isinstance(policy, PaperPolicy)]

@@ -1,0 +1,253 @@
+"""Scenario files in and out, and the built-in scenarios."""
+
+import difflib
+import math
+import os
+import re
+import tomllib
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from rayshard.errors import InputError
+from rayshard.formats.atomic import check_writable, write_text
+from rayshard.formats.matrices.files import describe_matrix, read_vector
+from rayshard.formats.samples.traces import PER_SECOND, read_trace
+from rayshard.formats.scenarios.schema import (
+    FORMAT,
+    MasterTable,
+    NodeTable,
+    SampleFile,
+    ScenarioTable,
+    Unit,
+    validate_scenario,
+)
+from rayshard.formats.text import read_text
+from rayshard.model.delays import DelayLaw, Slowdown
+from rayshard.model.fitting import estimate_shift_and_rate
+from rayshard.model.scenario import Master, Pin, Scenario, Worker
+
+BUILT_IN = ("demo", "paper-small", "paper-large", "paper-ec2")
+
+
+def load_scenario(name_or_path: str | Path) -> Scenario:
+    """A built-in scenario by its name, or the scenario in a TOML file."""
+    if name_or_path in BUILT_IN:
+        path = Path(__file__).with_name("builtin") / f"{name_or_path}.toml"
+    else:
+        path = Path(name_or_path)
+    try:
+        document = tomllib.loads(read_text(path))
+    except InputError as error:
+        if not isinstance(error.__cause__, FileNotFoundError | IsADirectoryError):
+            raise
+        nearest = difflib.get_close_matches(str(name_or_path), BUILT_IN, n=1)
+        hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+        raise InputError(
+            f"There is no scenario file {name_or_path}. {hint}"
+            f"Give a TOML file, or one of {', '.join(BUILT_IN)}."
+        ) from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from error
+    table = validate_scenario(document, str(path))
+    return _Builder(table, str(path), path.parent).scenario(path.stem)
+
+
+def scenario_from_dict(document: dict[str, Any], source: str = "The scenario") -> Scenario:
+    """The inverse of `scenario_to_dict`. It opens no matrix or vector file."""
+    table = validate_scenario(document, source)
+    return _Builder(table, source, None).scenario("scenario")
+
+
+class _Builder:
+    """Turns checked tables into a Scenario in seconds. Files are found from `folder`."""
+
+    def __init__(self, table: ScenarioTable, source: str, folder: Path | None) -> None:
+        self.table = table
+        self.source = source
+        self.folder = folder
+        self.per_second = PER_SECOND[table.unit]
+        self.traces: dict[str, tuple[float, ...]] = {}
+
+    def scenario(self, default_name: str) -> Scenario:
+        masters, workers = [], []
+        node: NodeTable
+        try:
+            for node in self.table.masters:
+                masters.append(self._master(node))
+            for node in self.table.workers:
+                laws = tuple(self._law(node, index) for index in range(len(masters)))
+                slowdown = Slowdown(**node.slowdown.model_dump()) if node.slowdown else None
+                workers += [Worker(name, laws, _pin(node), slowdown) for name in node.names]
+        except InputError as error:
+            kind = "master" if isinstance(node, MasterTable) else "worker"
+            raise InputError(f"{self.source}, {kind} {node.name!r}: {error}") from error
+        return Scenario(self.table.name or default_name, tuple(masters), tuple(workers))
+
+    def _master(self, node: MasterTable) -> Master:
+        matrix = self._path(node.matrix) if node.matrix else None
+        vector = self._path(node.vector) if node.vector else None
+        rows, cols, dtype = node.rows, node.cols, str(node.dtype or "float64")
+        if matrix and self.folder:
+            rows, cols, dtype = _describe_matrix(matrix, node)
+        if rows is None or cols is None:
+            raise InputError("Give both rows and cols for a seeded matrix, or a matrix file.")
+        if vector and self.folder:
+            _check_vector(vector, cols)
+        law = self._law(node, 0) if node.has_law else None
+        return Master(node.name, rows, cols, law, matrix, vector, dtype, _pin(node))
+
+    def _law(self, node: NodeTable, index: int) -> DelayLaw:
+        samples = self._samples(node.samples[index]) if node.samples else ()
+        link_samples = self._samples(node.link_samples[index]) if node.link_samples else ()
+        shift, rate = estimate_shift_and_rate(samples) if samples else (math.nan, math.nan)
+        link_rate = len(link_samples) / sum(link_samples) if any(link_samples) else math.inf
+        return DelayLaw(
+            shift=node.shift[index] / self.per_second if node.shift else shift,
+            rate=node.rate[index] * self.per_second if node.rate else rate,
+            link_rate=node.link_rate[index] * self.per_second if node.link_rate else link_rate,
+            latency=node.latency[index] / self.per_second if node.latency else 0.0,
+            samples=samples,
+            link_samples=link_samples,
+        )
+
+    def _samples(self, given: list[float] | SampleFile) -> tuple[float, ...]:
+        if isinstance(given, list):
+            return tuple(sample / self.per_second for sample in given)
+        key = given.model_dump_json()
+        if key not in self.traces:
+            trace = read_trace(
+                self._path(given.file), column=given.column, unit=given.unit, invert=given.invert
+            )
+            if trace.origins:
+                warnings.warn(
+                    f"{given.file} mixes the samples of several nodes or masters. "
+                    "They are used as one law.",
+                    stacklevel=2,
+                )
+            self.traces[key] = tuple(trace.seconds(default_unit=self.table.unit).tolist())
+        return self.traces[key]
+
+    def _path(self, name: str) -> Path:
+        return (self.folder / os.path.expanduser(name)).absolute() if self.folder else Path(name)
+
+
+def _pin(node: NodeTable) -> Pin:
+    return Pin(node.address, tuple(node.labels.items()))
+
+
+def _describe_matrix(path: Path, node: MasterTable) -> tuple[int, int, str]:
+    found = describe_matrix(path)
+    for key, value in zip(("rows", "cols", "dtype"), found, strict=True):
+        if (given := getattr(node, key)) not in (None, value):
+            raise InputError(f"{key} is {given}, but {path} has {value}. Leave {key} out.")
+    return found
+
+
+def _check_vector(path: Path, cols: int) -> None:
+    if (length := len(read_vector(path))) != cols:
+        raise InputError(
+            f"The matrix has {cols} columns, but {path} has {length} entries. They must match."
+        )
+
+
+def scenario_to_dict(scenario: Scenario, unit: Unit = "s") -> dict[str, Any]:
+    """A scenario file's content, with the samples inline. It is valid as JSON and as TOML."""
+    per_second = PER_SECOND[unit]
+    masters = [
+        {
+            "name": master.name,
+            "rows": master.rows,
+            "cols": master.cols,
+            "dtype": master.dtype,
+            **{key: str(file) for key in ("matrix", "vector") if (file := getattr(master, key))},
+            **_node_keys([master.law] if master.law else [], master.pin, per_second),
+        }
+        for master in scenario.masters
+    ]
+    workers = [
+        {
+            "name": worker.name,
+            **_node_keys(worker.laws, worker.pin, per_second),
+            **({"slowdown": dict(vars(worker.slowdown))} if worker.slowdown else {}),
+        }
+        for worker in scenario.workers
+    ]
+    head = {"format": FORMAT, "name": scenario.name, "unit": unit}
+    return {**head, "masters": masters, "workers": workers}
+
+
+def _node_keys(laws: Sequence[DelayLaw], pin: Pin, per_second: float) -> dict[str, Any]:
+    def times(samples: Sequence[float]) -> list[float]:
+        return [float(sample * per_second) for sample in samples]
+
+    def rates(values: Sequence[float]) -> list[float | str]:
+        return [float(rate / per_second) if rate < math.inf else "inf" for rate in values]
+
+    keys: dict[str, Any] = {}
+    columns: list[tuple[str, Sequence[Any], Any]] = [
+        ("shift", times([law.shift for law in laws]), None),
+        ("rate", rates([law.rate for law in laws]), None),
+        ("link_rate", rates([law.link_rate for law in laws]), "inf"),
+        ("latency", times([law.latency for law in laws]), 0),
+        ("samples", [times(law.samples) for law in laws], []),
+        ("link_samples", [times(law.link_samples) for law in laws], []),
+    ]
+    for key, values, default in columns:
+        if any(value != default for value in values):
+            keys[key] = values[0] if all(value == values[0] for value in values) else values
+    if pin.address:
+        keys["address"] = pin.address
+    if pin.labels:
+        keys["labels"] = dict(pin.labels)
+    return keys
+
+
+def save_scenario(path: Path, scenario: Scenario, unit: Unit = "ms", *, header: str = "") -> None:
+    """Write a scenario file that starts with `header` as a comment.
+
+    The samples of NAME.toml go in the folder NAME-samples beside it, one file to a list.
+    """
+    check_writable(path)
+    document = scenario_to_dict(scenario, unit)
+    del document["name"]
+    folder = path.with_name(f"{path.stem}-samples")
+    for number, node in enumerate(document["masters"] + document["workers"], start=1):
+        for key in node.keys() & {"matrix", "vector"}:
+            node[key] = str(Path(node[key]).absolute())
+        for key, kind in (("samples", "compute"), ("link_samples", "link")):
+            if key not in node:
+                continue
+            # Names may hold anything, so the number is what keeps the files apart.
+            stem = f"{number}-{re.sub(r'[^A-Za-z0-9_.-]', '_', node['name'])[:40]}-{kind}"
+            column = f"{kind}_{unit}_per_row"
+            if isinstance(node[key][0], list):
+                node[key] = [
+                    _save_samples(folder / f"{stem}-{index}.csv", column, values) if values else []
+                    for index, values in enumerate(node[key], start=1)
+                ]
+            else:
+                node[key] = _save_samples(folder / f"{stem}.csv", column, node[key])
+
+    lines = [re.sub(r"[\x00-\x1f\x7f]", " ", line) for line in header.splitlines()]
+    parts = ["".join(f"# {line}".rstrip() + "\n" for line in lines)]
+    parts.append(tomli_w.dumps({"format": FORMAT, "unit": unit}))
+    for kind in ("masters", "workers"):
+        for node in document[kind]:
+            # Left to itself, tomli-w would squeeze short nodes into inline tables.
+            table = tomli_w.dumps({kind: node})
+            parts.append(f"\n[[{kind}]]" + table.removeprefix(f"[{kind}]"))
+    write_text(path, "".join(parts))
+
+
+def _save_samples(path: Path, column: str, samples: list[float]) -> str:
+    """Write a one-column file, and return its path from the scenario file."""
+    try:
+        path.parent.mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot create {path.parent}: {error.strerror}.") from error
+    write_text(path, "\n".join([column, *map(repr, samples)]) + "\n")
+    return f"{path.parent.name}/{path.name}"

@@ -1,0 +1,1 @@
+"""Plans that need no delay law, for the operator."""

@@ -1,0 +1,1 @@
+"""Our own searches, and the uncoded baselines."""

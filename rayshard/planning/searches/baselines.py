@@ -1,0 +1,144 @@
+"""What engineers do about stragglers without coding. These plans hold only plain blocks."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rayshard.errors import InputError
+from rayshard.model.delays import DelayLaw
+from rayshard.model.plan import MasterPlan, NodePlan
+from rayshard.model.scenario import Scenario
+from rayshard.planning.blocks import apportion, number_blocks
+from rayshard.planning.budget import fit_blocks, redundancy_cap
+from rayshard.planning.options import Allocation, PlanOptions
+from rayshard.planning.pace import rows_by_speed
+from rayshard.planning.searches.balance import Pool, Team, refill
+from rayshard.planning.trials import Trials
+
+MOST_SPREAD_PAIRS = 64
+# When to start copying: once a round would, with this chance, have ended without copies.
+SPECULATION_LEVELS = (0.0, 0.01, 0.05, 0.15, 0.3, 0.5, 0.8)
+
+
+def uncoded_balanced(scenario: Scenario, options: PlanOptions) -> Allocation:
+    """Workers are divided so that the masters finish together, and loads follow mean speed."""
+    pool = _pool(scenario, options)
+    return Allocation(tuple(_by_speed(pool, team) for team in pool.teams(pool.balanced())))
+
+
+def replicated(scenario: Scenario, options: PlanOptions) -> Allocation:
+    """Nodes of like speed pair up. Both compute the pair's shard, and the first result wins."""
+    if redundancy_cap(options) < 2:
+        raise InputError(
+            f"replicated hands out every row twice, so max_redundancy = {options.max_redundancy} "
+            "is too low. Use 2 or more, or the policy uncoded-balanced."
+        )
+    pool, trials = _pool(scenario, options), Trials(scenario, options)
+    masters = trials.best(
+        tuple(_in_pairs(pool, team, trials) for team in pool.teams(_even_teams(pool, shares)))
+        for shares in (pool.balanced(), *pool.spread(MOST_SPREAD_PAIRS))
+    )
+    alone = [master.name for master in masters if len(master.nodes) == 1]
+    return Allocation(masters, tuple(f"{name} has one node, so no second copy." for name in alone))
+
+
+def speculative(scenario: Scenario, options: PlanOptions) -> Allocation:
+    """Balanced loads. From a time found by simulation, idle nodes repeat the late shards."""
+    pool, trials = _pool(scenario, options), Trials(scenario, options)
+    return Allocation(
+        trials.best(
+            tuple(_with_speculation(pool, team, trials) for team in pool.teams(shares))
+            for shares in (pool.balanced(), *pool.spread(MOST_SPREAD_PAIRS))
+        )
+    )
+
+
+def plain_plan(
+    scenario: Scenario, team: Team, loads: np.ndarray, options: PlanOptions
+) -> MasterPlan:
+    """The uncoded plan whose shards are in proportion to `loads`."""
+    budget = fit_blocks(team.rows, _plain_block_count(team), options)
+    blocks = team.block_loads(apportion(loads, budget.needed))
+    return number_blocks(scenario, team.master_index, blocks, budget.block_rows, options.mode)
+
+
+def _plain_block_count(team: Team) -> int:
+    """Plain blocks cost nothing to encode, so they are small enough for rounding not to matter."""
+    return 500 * min(-(-len(team.names) // 5), 20)
+
+
+def _pool(scenario: Scenario, options: PlanOptions) -> Pool:
+    def mean_speed(law: DelayLaw) -> float:
+        return 1 / (law.mean_compute + (law.mean_link if options.mode == "ship" else 0))
+
+    return Pool(scenario, options, mean_speed)
+
+
+def _by_speed(pool: Pool, team: Team) -> MasterPlan:
+    speed = pool.speed[team.master_index, team.columns] * team.shares
+    return plain_plan(
+        pool.scenario, team, rows_by_speed(speed, team.fixed, team.rows), pool.options
+    )
+
+
+def _row_times(team: Team, trials: Trials) -> np.ndarray:
+    """Sampled times per row at the team's shares, shape (trials, nodes)."""
+    link, compute = trials.draws(team.master_index, team.names)
+    return (compute + link if trials.options.mode == "ship" else compute) / team.shares
+
+
+def _even_teams(pool: Pool, shares: np.ndarray) -> np.ndarray:
+    """`shares` after lone nodes have been given company, and odd ones passed between masters."""
+    shares = shares.copy()
+    for lone in np.flatnonzero(np.count_nonzero(shares, axis=1) == 1):
+        served = np.count_nonzero(shares[:, :-1], axis=0)
+        spare = np.flatnonzero((served < pool.limit) & (shares[lone, :-1] == 0))
+        if len(spare):
+            worker = spare[(pool.worth[lone, spare] / (served[spare] + 1)).argmax()]
+            shares[lone, worker] = 1 / max(served[worker], 1)
+            shares = refill(shares)
+    odd = np.flatnonzero(np.count_nonzero(shares, axis=1) % 2)
+    odd = odd[np.argsort((shares * pool.worth).sum(axis=1)[odd], kind="stable")]
+    for taker, giver in zip(odd[: len(odd) // 2], odd[::-1], strict=False):
+        spare = np.flatnonzero((shares[giver, :-1] > 0) & (shares[taker, :-1] == 0))
+        if len(spare) and np.count_nonzero(shares[giver]) > 1:
+            worker = spare[(pool.worth[taker, spare] / pool.worth[giver, spare]).argmax()]
+            shares[[taker, giver], worker] = shares[giver, worker], 0
+    return refill(shares)
+
+
+def _in_pairs(pool: Pool, team: Team, trials: Trials) -> MasterPlan:
+    if len(team.names) == 1:
+        return _by_speed(pool, team)
+    times = _row_times(team, trials)
+    fair_rows = team.rows / len(team.names)
+    # A node holds one shard, so the slowest of an odd number rests.
+    order = np.argsort(team.fixed + fair_rows * times.mean(axis=0), kind="stable")
+    pairs = order[: len(order) // 2 * 2].reshape(-1, 2)
+    speed = 1 / times[:, pairs].min(axis=2).mean(axis=0)
+    loads = rows_by_speed(speed, team.fixed[pairs].min(axis=1), team.rows)
+
+    budget = fit_blocks(team.rows, _plain_block_count(team), pool.options, copies=2)
+    shards = np.split(np.arange(budget.needed), np.cumsum(apportion(loads, budget.needed))[:-1])
+    shares = team.shares.tolist()
+    nodes = tuple(
+        NodePlan(team.names[i], tuple(shard.tolist()), 1, shares[i], shares[i])
+        for pair, shard in zip(pairs, shards, strict=True)
+        if len(shard)
+        for i in pair
+    )
+    name = pool.scenario.masters[team.master_index].name
+    return MasterPlan(name, team.rows, budget.block_rows, nodes)
+
+
+def _with_speculation(pool: Pool, team: Team, trials: Trials) -> MasterPlan:
+    plain = _by_speed(pool, team)
+    times = _row_times(team, trials)
+    spread = dict(zip(team.names, times.std(axis=0) / times.mean(axis=0), strict=True))
+    # Late shards are copied in the order listed, so the least steady nodes go first.
+    plain = replace(plain, nodes=tuple(sorted(plain.nodes, key=lambda node: -spread[node.node])))
+    ends = np.quantile(trials.delays(team.master_index, plain), SPECULATION_LEVELS)
+    return min(
+        (replace(plain, speculate_after_s=float(t)) for t in (*ends[::-1], 0.8 * ends[0], 0.0)),
+        key=lambda master: trials.score_alone(trials.delays(team.master_index, master)),
+    )

@@ -1,0 +1,61 @@
+"""What each node has installed. The question must work on a node where rayshard does not."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+
+from rayshard.runtime.driver.placement import Machine
+from rayshard.runtime.driver.pool import cause
+
+_TIMEOUT_S = 30.0
+
+
+def _inspector() -> Callable[[], dict[str, Any]]:
+    # Nested, so that Ray sends the function itself and not its name.
+    def inspect() -> dict[str, Any]:
+        import importlib
+        import platform
+        import zlib
+        from pathlib import Path
+
+        facts: dict[str, Any] = {"python": platform.python_version()}
+        facts["ray"] = importlib.import_module("ray").__version__
+        try:
+            memory = importlib.import_module("psutil").virtual_memory()
+            facts |= {"memory_bytes": memory.total, "free_bytes": memory.available}
+            importlib.import_module("rayshard.runtime.master.actor")
+            package = importlib.import_module("rayshard")
+        except Exception as error:
+            return facts | {"import_error": f"{type(error).__name__}: {error}"}
+        sources = sorted(Path(package.__path__[0]).rglob("*.py"))
+        fingerprint = zlib.crc32(b"".join(path.read_bytes() for path in sources))
+        return facts | {"rayshard": f"{package.__version__} ({fingerprint:08x})"}
+
+    return inspect
+
+
+def inspect_here() -> dict[str, Any]:
+    return _inspector()()
+
+
+def inspect_machines(machines: Sequence[Machine]) -> list[dict[str, Any]]:
+    """Versions and memory, with `import_error` or `no_answer` where something is wrong."""
+    question = ray.remote(num_cpus=0, max_retries=0)(_inspector())
+    calls = [
+        question.options(label_selector={"ray.io/node-id": machine.node_id}).remote()
+        for machine in machines
+    ]
+    ray.wait(calls, num_returns=len(calls), timeout=_TIMEOUT_S)
+    answers = []
+    for call in calls:
+        try:
+            answers.append(ray.get(call, timeout=0.1))
+        except RayError as error:
+            ray.cancel(call)
+            timed_out = isinstance(error, TimeoutError)
+            answers.append(
+                {"no_answer": f"silent for {_TIMEOUT_S:g} s" if timed_out else cause(error)}
+            )
+    return answers

@@ -1,0 +1,1 @@
+"""The master process: rounds, flow control, and keeping shards filled."""

@@ -1,0 +1,1 @@
+"""The worker process: shards, and the loop that serves tasks."""

@@ -1,0 +1,139 @@
+"""Real signals to real actors, on both channels."""
+
+import os
+import signal
+import socket
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import ray
+from fault_drill import FAULTS, corrupt, drill
+from scipy.sparse.linalg import cg
+
+import rayshard
+
+RNG = np.random.default_rng(0)
+MATRIX = RNG.standard_normal((60, 60))
+MATRIX = MATRIX @ MATRIX.T + 10 * np.eye(60)
+
+
+@pytest.fixture(scope="module", params=["zmq", "ray"])
+def cluster(request, ray_running):
+    with rayshard.Cluster(workers=3, channel=request.param) as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def patient(cluster):
+    """Never takes a worker for silent, so only its redundancy can get it past one."""
+    return cluster.operator(MATRIX, tolerate=1, patience=600, deadline=30)
+
+
+@contextmanager
+def frozen(*pids):
+    for pid in pids:
+        os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        for pid in pids:
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGCONT)
+
+
+def checked(op):
+    x = RNG.standard_normal(60)
+    np.testing.assert_allclose(op @ x, MATRIX @ x, rtol=0, atol=1e-9)
+    return op.last_round
+
+
+def test_a_frozen_worker_costs_nothing_and_builds_no_backlog(cluster, patient):
+    victim = cluster.workers[0]
+    with frozen(victim.pid):
+        rounds = [checked(patient) for _ in range(30)]
+    assert all(victim.name not in r.answered and r.recomputed_rows == 0 for r in rounds[1:])
+    assert rounds[-1].parity_rows > 0
+    assert sum(r.nodes[0].dispatched_s is not None for r in rounds) <= 2
+    with frozen(cluster.workers[1].pid):
+        assert victim.name in checked(patient).answered
+
+
+def test_a_killed_worker_is_replaced_and_refilled(cluster, patient, eventually):
+    victim = cluster.workers[0]
+    os.kill(victim.pid, signal.SIGKILL)
+    assert checked(patient).recomputed_rows == 0
+    eventually(lambda: victim.name in checked(patient).answered and victim not in cluster.workers)
+
+
+def test_a_corrupt_shard_is_caught_and_sent_again(cluster, patient, eventually):
+    eventually(lambda: "w1" in checked(patient).answered)
+    ray.get(corrupt(cluster, "w1", shard=True, damage=1e-6))
+    eventually(lambda: checked(patient).nodes[0].status == "corrupt")
+    eventually(lambda: checked(patient).nodes[0].used)
+
+
+def test_a_killed_master_is_restarted_and_its_product_retried(patient):
+    first = patient.master_pid
+    os.kill(first, signal.SIGKILL)
+    checked(patient)
+    assert patient.master_pid != first
+
+
+def test_a_deadline_names_who_did_not_answer(cluster):
+    with cluster.operator(MATRIX, tolerate=1, patience=600, deadline=1.5) as op:
+        with frozen(*(worker.pid for worker in cluster.workers[1:])):
+            with pytest.raises(rayshard.DeadlineError, match="w2, w3") as caught:
+                checked(op)
+            assert caught.value.silent == ("w2", "w3")
+        checked(op)
+        if cluster._pool.channel == "zmq":
+            with frozen(op.master_pid), pytest.raises(rayshard.DeadlineError, match="Master"):
+                checked(op)
+            checked(op)
+
+
+def test_cg_converges_past_the_redundancy(cluster, eventually):
+    b = RNG.standard_normal(60)
+    with cluster.operator(MATRIX, tolerate=1, patience=0.2) as op:
+        killed, stopped, _ = cluster.workers
+        with frozen(stopped.pid):
+            os.kill(killed.pid, signal.SIGKILL)
+            assert checked(op).recomputed_rows > 0
+            x, _ = cg(op, b, rtol=1e-10)
+    assert np.linalg.norm(MATRIX @ x - b) <= 2e-10 * np.linalg.norm(b)
+    eventually(lambda: len(cluster.workers) == 3 and killed not in cluster.workers)
+
+
+def test_a_short_fault_drill_gives_no_wrong_result(cluster):
+    tally = drill(cluster, products=100, every=20, seed=0)
+    assert set(tally.faults) == set(FAULTS)
+    assert tally.wrong == 0
+
+
+def test_a_blocked_channel_falls_back_to_ray_and_says_so(ray_running, caplog):
+    with socket.create_server(("127.0.0.1", 0)) as wall, rayshard.Cluster(workers=1) as cluster:
+        contacts = cluster._pool.contacts
+        contacts["w1"] = replace(
+            contacts["w1"], endpoint=f"tcp://127.0.0.1:{wall.getsockname()[1]}"
+        )
+        assert "w1" in checked(cluster.operator(MATRIX, tolerate=0, patience=30)).answered
+    assert "to w1 did not connect, so slower Ray calls are used" in caplog.text
+
+
+def test_an_adapting_operator_moves_load_off_a_slow_worker(ray_running, eventually):
+    def slow_down(_, row_s):
+        import time
+
+        from rayshard.runtime.worker.task import RunningTask
+
+        compute = RunningTask.compute_slice
+        RunningTask.compute_slice = lambda t: time.sleep(row_s * len(t._waiting[0])) or compute(t)
+
+    with rayshard.Cluster(workers=2) as cluster:
+        op = cluster.operator(MATRIX, tolerate=0, adapt=True, patience=30)
+        assert [node.rows for node in checked(op).nodes] == [30, 30]
+        for name, row_s in (("w1", 1e-3), ("w2", 2e-4)):
+            ray.get(cluster._pool.contacts[name].actor.__ray_call__.remote(slow_down, row_s))
+        eventually(lambda: checked(op).nodes[0].rows < 15)

@@ -1,0 +1,167 @@
+import gc
+import runpy
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import ray
+import scipy.sparse
+from scipy.sparse import linalg
+
+import rayshard
+
+pytestmark = pytest.mark.usefixtures("ray_running")
+
+RNG = np.random.default_rng(0)
+TALL = RNG.standard_normal((101, 23))
+
+
+@pytest.fixture(scope="module")
+def cluster(ray_running):
+    with rayshard.Cluster(workers=3, channel="zmq") as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def tall(cluster):
+    return cluster.operator(TALL)
+
+
+def close(result, expected, tolerance=1e-11):
+    assert (result.shape, result.dtype) == (expected.shape, expected.dtype)
+    np.testing.assert_allclose(result, expected, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (5,), (0,)])
+@pytest.mark.parametrize("dtype", [float, int, complex, np.float32])
+def test_products_and_adjoints_match_numpy(tall, shape, dtype):
+    unit = 1 + 2j if dtype is complex else 1
+    x, y = ((3 * unit * RNG.standard_normal((n, *shape))).astype(dtype) for n in (23, 101))
+    close(tall @ x, TALL @ x)
+    close(tall.H @ y, TALL.T @ y)
+    assert (tall @ x).flags.writeable
+
+
+def test_a_wide_batch_is_split(tall, monkeypatch):
+    monkeypatch.setattr("rayshard.runtime.driver.operator._BATCH_BYTES", 3 * 101 * 8)
+    x = RNG.standard_normal((23, 4)) * (1 + 1j)
+    close(tall @ x, TALL @ x)
+
+
+def test_the_last_round_says_who_answered_and_when(tall, cluster):
+    tall @ np.ones(23)
+    answered = tall.last_round.answered
+    assert len(answered) >= 2
+    assert answered.keys() <= {worker.name for worker in cluster.workers}
+    assert all(0 < seconds < tall.last_round.delay_s for seconds in answered.values())
+
+
+def test_a_complex_single_matrix_passes_the_adjoint_test(cluster):
+    matrix = (TALL + 1j * TALL[::-1]).astype(np.complex64)
+    x, y = matrix[0].conj(), matrix[:, 0]
+    with cluster.operator(matrix, tolerate=2) as op:
+        close(op @ x, matrix @ x, 1e-3)
+        assert np.vdot(y, op @ x) == pytest.approx(np.vdot(op.H @ y, x), rel=1e-4)
+
+
+def test_scipy_solvers_work_unchanged(cluster, tall):
+    matrix, b = TALL.T @ TALL, RNG.standard_normal(23)
+    with cluster.operator(scipy.sparse.csr_array(matrix)) as op:
+        for solver in (linalg.cg, linalg.gmres):
+            close(solver(op, b, rtol=1e-12)[0], np.linalg.solve(matrix, b), 1e-9)
+        close(linalg.eigsh(op, k=2, v0=b)[0], np.linalg.eigvalsh(matrix)[-2:], 1e-8)
+    b = RNG.standard_normal(101)
+    close(linalg.lsqr(tall, b, atol=1e-12, btol=1e-12)[0], np.linalg.lstsq(TALL, b)[0], 1e-8)
+
+
+def test_threads_share_operators_and_operators_share_workers(cluster, tall, tmp_path):
+    whole = RNG.integers(-9, 9, (3000, 200))
+    np.save(tmp_path / "A.npy", np.asfortranarray(whole))
+    mapped = np.load(tmp_path / "A.npy", mmap_mode="r")
+    with cluster.operator(mapped) as big, cluster.operator(mapped[7:8]) as row:
+
+        def work(case):
+            op, matrix = case
+            for x in np.random.default_rng(1).standard_normal((25, matrix.shape[1])):
+                close(op @ x, matrix @ x, 1e-9)
+
+        with ThreadPoolExecutor(6) as threads:
+            list(threads.map(work, [(tall, TALL), (big, whole), (row, whole[7:8])] * 2))
+
+
+def test_a_mapped_matrix_is_never_taken_for_the_file_that_replaced_it(cluster, tmp_path):
+    path, x = tmp_path / "A.npy", np.ones(23)
+    np.save(path, TALL)
+    mapped = np.load(path, mmap_mode="r")
+    with cluster.operator(mapped) as earlier:
+        path.unlink()
+        np.save(path, 2 * TALL)
+        with cluster.operator(mapped) as later:
+            close(later @ x, TALL @ x)
+        close(earlier @ x, TALL @ x)
+        psutil.Process(earlier.master_pid).kill()
+        with pytest.raises(rayshard.RunError, match="was moved, replaced"):
+            earlier @ x
+
+
+def test_closing_frees_the_shards_and_the_master(cluster, tall, eventually):
+    def shards():
+        def count(actor):
+            return sum(len(jobs) for jobs in actor._jobs.values())
+
+        return ray.get(cluster._pool.contacts["w1"].actor.__ray_call__.remote(count))
+
+    before = shards()
+    op = cluster.operator(TALL)
+    assert shards() == before + 1
+    op.close()
+    assert shards() == before
+    eventually(lambda: not psutil.pid_exists(op.master_pid))
+    with pytest.raises(rayshard.RunError, match="closed"):
+        op @ np.ones(23)
+
+
+def test_a_dropped_operator_is_closed_but_not_while_its_adjoint_lives(cluster, eventually):
+    op = cluster.operator(TALL)
+    master_pid, adjoint = op.master_pid, op.H
+    del op
+    close(adjoint @ np.ones(101), TALL.sum(axis=0))
+    del adjoint
+    gc.collect()
+    eventually(lambda: not psutil.pid_exists(master_pid))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "options", "words"),
+    [
+        (np.ones(3), {}, "2-D"),
+        (np.ones((0, 3)), {}, "not empty"),
+        ([[1, 2], [3]], {}, "differ in length"),
+        ("A.npy", {}, "not a str"),
+        (np.ma.masked_greater(TALL, 1), {}, "masked"),
+        (TALL, {"dtype": "double64"}, "not a NumPy type"),
+        ([["a"]], {}, "cannot be multiplied"),
+        ([[1, 2], [3, np.inf]], {}, "infinity at row 2, column 2"),
+        (TALL, {"tolerate": 3}, "at least 4 workers"),
+        (TALL, {"tolerate": 0.5}, "whole number"),
+        (TALL, {"deadline": 0}, "deadline"),
+        (TALL, {"dtype": "float32"}, "would lose"),
+        (scipy.sparse.eye_array(10**6), {}, "too big for memory"),
+    ],
+)
+def test_bad_arguments_are_named(cluster, matrix, options, words):
+    with pytest.raises(rayshard.InputError, match=words):
+        cluster.operator(matrix, **options)
+
+
+def test_a_vector_with_nan_is_refused(tall):
+    with pytest.raises(rayshard.InputError, match="NaN at entry 1"):
+        tall @ np.full(23, np.nan)
+
+
+@pytest.mark.parametrize("name", ["least_squares", "conjugate_gradients", "power_iteration"])
+def test_the_examples_reach_numpys_answer(name, capsys):
+    runpy.run_path(str(Path(__file__).parents[3] / "examples" / f"{name}.py"), run_name="__main__")
+    assert float(capsys.readouterr().out.split()[-1]) < 1e-8

@@ -1,0 +1,85 @@
+"""The node's loop, stepped by hand on a clock that the test moves."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from rayshard.model.delays import DelayLaw, DelaySource
+from rayshard.runtime.wire.channel import Mailbox
+from rayshard.runtime.wire.messages import Ack, Cancel, Ping, Result, Rows, Task, pack, unpack
+from rayshard.runtime.worker import server as server_module
+from rayshard.runtime.worker.server import Node, Session
+from rayshard.runtime.worker.task import NodeJob
+
+SHARD = np.arange(120.0).reshape(40, 3)
+VECTOR = np.array([[1.0], [2.0], [3.0]])
+CONSTANT = DelayLaw(0, 1, latency=0.5, samples=(0.02,), link_samples=(0.03,))
+
+
+class Bench:
+    def __init__(self, monkeypatch):
+        self.now, self.tick, self.replies = 0.0, 0.0, []
+        self.node = Node(Mailbox())
+        monkeypatch.setattr(server_module, "time", SimpleNamespace(monotonic=self.read_clock))
+
+    def read_clock(self):
+        self.now += self.tick
+        return self.now
+
+    def serve(self, session, job):
+        self.node.sessions[session] = Session({0: job}, lambda f: self.replies.append(unpack(f)))
+
+    def run(self, *messages):
+        for message in messages:
+            self.node.mailbox.put(pack(message))
+        while (wait := self.node.step(0)) is not None:
+            self.now += wait and wait + 1e-9
+        return self.replies
+
+
+@pytest.fixture
+def bench(monkeypatch):
+    return Bench(monkeypatch)
+
+
+def task(session=1, sequence=1, epoch=1, chunks=4, shipped=False):
+    return Task(session, sequence, epoch, 0, 0, 0, chunks, 40 // chunks, shipped, VECTOR)
+
+
+def test_shipped_chunks_leave_by_the_chunk_rule_with_shares(bench):
+    bench.serve(1, NodeJob(0.25, 0.5, DelaySource(CONSTANT, 0, "m", "w")))
+    rows = [Rows(1, 2 + i, 1, 0, False, piece) for i, piece in enumerate(np.split(SHARD, 8))]
+    results = bench.run(task(shipped=True), *rows)
+    # A chunk takes 0.6 to send and 0.8 to compute, after a latency of 0.5.
+    assert [r.ready_s for r in results] == pytest.approx([1.9, 2.7, 3.5, 4.3])
+    np.testing.assert_array_equal(np.concatenate([r.array for r in results]), SHARD @ VECTOR)
+
+
+def test_a_resident_shard_waits_for_the_link_only_once(bench):
+    bench.serve(1, NodeJob(delays=DelaySource(CONSTANT, 0, "m", "w"), shard=SHARD))
+    assert [r.ready_s for r in bench.run(task())] == pytest.approx([0.73, 0.93, 1.13, 1.33])
+
+
+def test_contending_masters_get_compute_time_by_their_shares(bench):
+    bench.tick = 1e-3
+    for session, share in ((1, 0.75), (2, 0.25)):
+        bench.serve(session, NodeJob(compute_share=share, shard=SHARD))
+    order = [result.session for result in bench.run(task(1, chunks=40), task(2, chunks=40))]
+    assert order[:40].count(1) in (29, 30, 31)
+    assert len(order) == 80
+
+
+def test_a_new_round_or_a_cancel_ends_the_old_task(bench):
+    bench.serve(1, NodeJob(delays=DelaySource(CONSTANT, 0, "m", "w"), shard=SHARD))
+    assert {result.epoch for result in bench.run(task(), task(sequence=2, epoch=2))} == {2}
+    bench.replies.clear()
+    assert bench.run(task(sequence=3, epoch=3), Cancel(1, 4)) == [Ack(1, 4, False)]
+
+
+def test_a_lost_message_or_a_missing_shard_is_owned_up_to(bench):
+    bench.serve(1, NodeJob())
+    assert bench.run(task()) == [Ack(1, 1, False)]
+    replies = bench.run(task(sequence=2, epoch=2, shipped=True), Ping(1, 3), Ping(1, 5))
+    assert replies[1:] == [Ack(1, 3, True), Ack(1, 5, False)]
+    assert not any(isinstance(reply, Result) for reply in replies)
