@@ -55,7 +55,8 @@ class MasterRecord:
     """One product. `decode_s`, the checksum included, is the last part of `delay_s`.
 
     `parity_rows` were decoded from parity. `recomputed_rows` are those that the master computed
-    itself, outside the plan, after faults or an ill-conditioned set of blocks.
+    itself, outside the plan, after faults or an ill-conditioned set of blocks. `started_at` is
+    the Unix time of the first dispatch.
     """
 
     name: str
@@ -66,6 +67,7 @@ class MasterRecord:
     nodes: tuple[NodeRecord, ...]
     modelled_s: float | None = None
     error: float | None = None
+    started_at: float | None = None
 
     @property
     def answered(self) -> dict[str, float]:

@@ -1,5 +1,7 @@
 """What a live round costs beyond the delay laws, as `stream` weighs it. Times are seconds."""
 
+from rayshard.planning.options import PlanOptions
+
 # The CPU time, at both ends, that one more task or chunk costs: its messages, their encryption
 # and the wake-ups. Masters and workers that share cores pay all of it within the round.
 MESSAGE_S = 600e-6
@@ -14,9 +16,13 @@ REDUNDANCY_PRICE = 0.02
 BLOCK_PRICE = 2e-5
 
 
-def overhead_s(messages: float, plain_blocks: int, missing_blocks: float) -> float:
+def message_s(options: PlanOptions) -> float:
+    return MESSAGE_S if options.message_s is None else options.message_s
+
+
+def overhead_s(messages_s: float, plain_blocks: int, missing_blocks: float) -> float:
     mixing = DECODE_MIX_S * missing_blocks * plain_blocks
-    return MESSAGE_S * messages + mixing + DECODE_SOLVE_S * missing_blocks**3
+    return messages_s + mixing + DECODE_SOLVE_S * missing_blocks**3
 
 
 def price_factor(redundancy: float, plain_blocks: int) -> float:

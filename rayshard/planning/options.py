@@ -13,7 +13,10 @@ Objective = Literal["mean", "p95", "p99"]
 
 @dataclass(frozen=True)
 class PlanOptions:
-    """`block_rows` and `max_redundancy` are the policy's to choose when None."""
+    """`block_rows` and `max_redundancy` are the policy's to choose when None.
+
+    `message_s` is what one message costs on the channel in use, where that is known.
+    """
 
     mode: Mode = "ship"
     objective: Objective = "mean"
@@ -22,6 +25,7 @@ class PlanOptions:
     max_masters_per_worker: int | None = None
     sca_decay: float = 0.995
     seed: int = 0
+    message_s: float | None = None
 
 
 @dataclass(frozen=True)

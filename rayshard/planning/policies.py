@@ -67,17 +67,21 @@ def plan(
     Raises:
         InputError: An argument is out of range, or the policy cannot serve this scenario.
     """
-    if not isinstance(scenario, Scenario):
-        raise InputError(f"scenario must be a Scenario, got {scenario!r}. Use load_scenario().")
-    check_policy(policy)
     options = PlanOptions(
         mode, objective, max_redundancy, block_rows, max_masters_per_worker, sca_decay, seed
     )
+    return plan_with(scenario, policy, options)
+
+
+def plan_with(scenario: Scenario, policy: str, options: PlanOptions) -> Plan:
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"scenario must be a Scenario, got {scenario!r}. Use load_scenario().")
+    check_policy(policy)
     _check_options(options)
     for master in scenario.masters:
-        check_block_rows(master, block_rows or master.rows)
+        check_block_rows(master, options.block_rows or master.rows)
     allocation = POLICIES[policy](scenario, options)
-    return Plan(scenario, policy, allocation.masters, mode, allocation.notes)
+    return Plan(scenario, policy, allocation.masters, options.mode, allocation.notes)
 
 
 def check_policy(name: str) -> None:

@@ -58,7 +58,7 @@ def stream(scenario: Scenario, options: PlanOptions) -> Allocation:
     best = min((_Layout(pool, trials, shares) for shares in starts), key=attrgetter("score"))
     # On a quick job, a node can cost more in messages than it saves.
     nodes = np.count_nonzero(best.shares, axis=1).max()
-    while nodes > 1 and 2 * nodes * costs.MESSAGE_S > NOTABLE_OVERHEAD * best.score:
+    while nodes > 1 and 2 * nodes * costs.message_s(options) > NOTABLE_OVERHEAD * best.score:
         nodes = nodes * 3 // 4
         fewer = _Layout(pool, trials, pool.fastest(best.shares, nodes))
         best = min(best, fewer, key=attrgetter("score"))
@@ -154,7 +154,9 @@ class _Tuner:
         """
         lost_chunks = 1.0 if self.options.mode == "ship" else 0.5
         row_s = (delay - self.team.fixed.min()) / self.team.rows
-        rows = np.sqrt(costs.MESSAGE_S * self.demand.mean(axis=0) / (lost_chunks * row_s))
+        rows = np.sqrt(
+            costs.message_s(self.options) * self.demand.mean(axis=0) / (lost_chunks * row_s)
+        )
         return np.maximum(rows, 1)
 
     def _choice(self, steps: tuple[int, ...]) -> _Choice:
@@ -216,7 +218,9 @@ def _charge(trials: Trials, master_index: int, plan: MasterPlan) -> _Choice:
         plain = (np.reshape(node.blocks, (node.chunks, -1)) < plan.plain_blocks).sum(axis=1)
         messages += arrived.sum()
         missing += (1 - arrived) @ plain
-    delays = delays + costs.overhead_s(messages, plan.plain_blocks, missing)
+    delays = delays + costs.overhead_s(
+        messages * costs.message_s(trials.options), plan.plain_blocks, missing
+    )
     return _Choice(
         plan, delays * costs.price_factor(plan.total_rows / plan.rows, plan.plain_blocks)
     )

@@ -1,6 +1,7 @@
 """A round's record as one table of numbers, so that it can travel on the fast channel."""
 
 import math
+import time
 from collections import defaultdict
 from functools import cached_property
 from typing import NamedTuple, get_args
@@ -36,7 +37,14 @@ def write_ledger(
 ) -> np.ndarray:
     """The totals, each slot, each arrival, and then who supplied each block that was used."""
     numbers = {slot.node: slot.index for slot in reversed(state.slots)}
-    values = [len(state.slots), len(arrivals), delay_s, decode_s, recomputed_blocks]
+    values = [
+        len(state.slots),
+        len(arrivals),
+        delay_s,
+        decode_s,
+        recomputed_blocks,
+        time.time() - delay_s,
+    ]
     for slot in state.slots:
         values += (
             numbers[slot.node],
@@ -54,10 +62,10 @@ class Ledger:
 
     def __init__(self, plan: MasterPlan, table: np.ndarray) -> None:
         self._plan = plan
-        self._head = table[0, :5].tolist()
-        slots_end = 5 + 4 * int(self._head[0])
+        self._head = table[0, :6].tolist()
+        slots_end = 6 + 4 * int(self._head[0])
         arrivals_end = slots_end + len(Arrival._fields) * int(self._head[1])
-        self._slots = table[0, 5:slots_end].reshape(-1, 4).tolist()
+        self._slots = table[0, 6:slots_end].reshape(-1, 4).tolist()
         self._arrivals = table[0, slots_end:arrivals_end].reshape(-1, len(Arrival._fields))
         self._suppliers = table[0, arrivals_end:]
 
@@ -76,7 +84,7 @@ class Ledger:
         arrivals = defaultdict(list)
         for slot, chunk, *times in self._arrivals.tolist():
             arrivals[int(slot)].append((int(chunk), times))
-        delay_s, decode_s, recomputed_blocks = self._head[2:]
+        delay_s, decode_s, recomputed_blocks, started_at = self._head[2:]
         return MasterRecord(
             plan.name,
             delay_s,
@@ -84,6 +92,7 @@ class Ledger:
             parity_rows=int((self._suppliers[plan.plain_blocks :] >= 0).sum()) * plan.block_rows,
             recomputed_rows=int(recomputed_blocks) * plan.block_rows,
             nodes=tuple(self._node(slot, arrivals[slot]) for slot in range(len(self._slots))),
+            started_at=started_at,
         )
 
     def _node(self, slot: int, arrivals: list[tuple[int, list[float]]]) -> NodeRecord:
