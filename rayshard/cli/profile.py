@@ -47,9 +47,10 @@ def profile_command(
     json: JsonFlag = False,
 ) -> None:
     """Time real transfers and products, and write a scenario that plan and run accept."""
-    from rayshard.experiments.setup import resolve_delays, worker_pins
+    from rayshard.experiments.setup import worker_pins
     from rayshard.formats.atomic import check_writable
     from rayshard.formats.scenarios.files import load_scenario
+    from rayshard.model.injected import resolve_delays
     from rayshard.runtime import settings as checks
     from rayshard.runtime.driver.placement import numbered_workers
 

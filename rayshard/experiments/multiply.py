@@ -7,7 +7,8 @@ import numpy as np
 
 from rayshard.errors import RunError
 from rayshard.experiments.inputs import Inputs
-from rayshard.experiments.setup import check_room, resolve_delays, run_limits, worker_pins
+from rayshard.experiments.setup import check_room, run_limits, worker_pins
+from rayshard.model.injected import resolve_delays
 from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord
 from rayshard.model.scenario import Scenario

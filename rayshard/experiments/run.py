@@ -9,13 +9,13 @@ from rayshard.experiments.inputs import master_inputs
 from rayshard.experiments.results import RunResult
 from rayshard.experiments.setup import (
     check_room,
-    resolve_delays,
     run_limits,
     worker_pins,
 )
 from rayshard.formats.runs.records import check_run_directory
 from rayshard.formats.scenarios.files import load_scenario
 from rayshard.model.delays import Delays, Mode
+from rayshard.model.injected import resolve_delays
 from rayshard.model.rounds import RoundRecord
 from rayshard.model.scenario import Scenario
 from rayshard.planning.options import Objective

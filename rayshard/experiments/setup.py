@@ -4,32 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rayshard.errors import InputError
-from rayshard.model.delays import DelayLaw, Delays
 from rayshard.model.plan import Plan
 from rayshard.model.scenario import Pin, Scenario
 from rayshard.runtime.settings import (
     RUN_PATIENCE_S,
     ClusterSettings,
     Limits,
-    check_choice,
     check_memory,
 )
 
 _LEAST_DEADLINE_S = 60.0
-
-
-def resolve_delays(scenario: Scenario, delays: Delays | None) -> tuple[Scenario, Delays]:
-    """The kind of delays to inject, and the scenario with the laws that this means."""
-    if delays is None:
-        delays = "trace" if scenario.has_samples else "model"
-    check_choice("delays", delays, Delays)
-    if delays == "trace" and not scenario.has_samples:
-        raise InputError(
-            f"Scenario {scenario.name} has no samples to replay. Give a node `samples`, or choose "
-            "the delays `model`."
-        )
-    return scenario.with_laws(DelayLaw.fitted) if delays == "model" else scenario, delays
 
 
 def run_limits(

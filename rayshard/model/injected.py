@@ -1,14 +1,30 @@
 """The delays that a plan's nodes inject, and what a round would take under them alone."""
 
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 
-from rayshard.model.delays import DelaySource
+from rayshard.errors import InputError
+from rayshard.model.delays import DelayLaw, Delays, DelaySource
 from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord
 from rayshard.model.scenario import Scenario
 from rayshard.model.timing import completion_delays
+
+
+def resolve_delays(scenario: Scenario, delays: Delays | None) -> tuple[Scenario, Delays]:
+    """The kind of delays to inject, and the scenario with the laws that this means."""
+    if delays is None:
+        delays = "trace" if scenario.has_samples else "model"
+    if delays not in get_args(Delays):
+        raise InputError(f"delays must be one of {', '.join(get_args(Delays))}, got {delays!r}.")
+    if delays == "trace" and not scenario.has_samples:
+        raise InputError(
+            f"Scenario {scenario.name} has no samples to replay. Give a node `samples`, or choose "
+            "the delays `model`."
+        )
+    return scenario.with_laws(DelayLaw.fitted) if delays == "model" else scenario, delays
 
 
 def delay_sources(scenario: Scenario, master_index: int, seed: int) -> dict[str, DelaySource]:
