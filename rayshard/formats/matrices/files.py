@@ -1,50 +1,72 @@
 """Matrices and vectors in and out. A file is read by its content and written by its extension."""
 
+import math
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.sparse import issparse
 
-from rayshard.coding.arrays import check_finite
+from rayshard.coding.arrays import check_finite, working_dtype
+from rayshard.coding.row_source import RowSource
 from rayshard.errors import InputError
 from rayshard.formats.atomic import atomic_file, check_writable
 from rayshard.formats.matrices.matrix_market import is_matrix_market, parse_matrix_market
+from rayshard.formats.matrices.names import Wanted, split_name
 from rayshard.formats.matrices.numpy_files import NPY_MAGIC, ZIP_MAGICS, read_npy, read_npz
+from rayshard.formats.matrices.size_limit import check_dense_size
+from rayshard.formats.matrices.sparse import check_finite_entries
 from rayshard.formats.matrices.text_matrices import parse_text_matrix
+from rayshard.formats.tables.options import TableOptions
 from rayshard.formats.text import decode, read_bytes, reading
 
 VECTOR_EXTENSIONS = (".npy", ".npz", ".mtx", ".csv", ".tsv", ".txt")
 _PICKLE_MAGICS = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
 
 
-def read_matrix(path: str | Path) -> np.ndarray:
-    """A finite 2-D array of a BLAS type. A .npy file of such a type is memory-mapped, read-only."""
-    matrix = _read_2d(Path(path))
-    check_finite(matrix, str(path))
+# An array, a csr_array or a RowSource.
+Matrix: TypeAlias = Any
+
+
+def read_matrix(path: str | Path, options: TableOptions | None = None) -> Matrix:
+    """The matrix in FILE or FILE:NAME.
+
+    An array or sparse matrix is finite and of a BLAS type; a .npy file of such a type is
+    memory-mapped, read-only. Whoever reads a RowSource checks its rows.
+    """
+    matrix = _read_2d(path, options)
+    if isinstance(matrix, np.ndarray):
+        check_finite(matrix, str(path))
+    elif not isinstance(matrix, RowSource):
+        check_finite_entries(matrix, str(path))
     return matrix
 
 
-def describe_matrix(path: Path) -> tuple[int, int, str]:
-    """Rows, columns and type, without a scan of the values."""
-    matrix = _read_2d(path)
-    return matrix.shape[0], matrix.shape[1], matrix.dtype.name
+def describe_matrix(path: str | Path, options: TableOptions | None = None) -> tuple[int, int, str]:
+    """Rows, columns and working type, without a scan of the values."""
+    matrix = _read_2d(path, options)
+    return matrix.shape[0], matrix.shape[1], working_dtype(matrix.dtype).name
 
 
-def read_vector(path: str | Path) -> np.ndarray:
+def read_vector(path: str | Path, options: TableOptions | None = None) -> np.ndarray:
     """A finite 1-D array of a BLAS type, from a file with one row or one column."""
-    array = _read_array(Path(path), vector=True)
-    if array.ndim > 2 or array.size != max(array.shape, default=1):
+    array = _read_array(path, options, vector=True)
+    if len(array.shape) > 2 or math.prod(array.shape) != max(array.shape, default=1):
         raise InputError(
             f"{path} has shape {' × '.join(map(str, array.shape))}, "
             "but a vector is one row or one column. Check that it is the right file."
         )
-    vector = np.array(array).ravel()
+    working = working_dtype(array.dtype)
+    check_dense_size(array.shape, working, str(path))
+    entries = array.read(0, array.shape[0]) if isinstance(array, RowSource) else array
+    vector = np.array(entries.toarray() if issparse(entries) else entries, working).ravel()
     check_finite(vector, str(path))
     return vector
 
 
-def _read_2d(path: Path) -> np.ndarray:
-    array = _read_array(path, vector=False)
-    if array.ndim != 2:
+def _read_2d(path: str | Path, options: TableOptions | None) -> Matrix:
+    array = _read_array(path, options, vector=False)
+    if len(array.shape) != 2:
         raise InputError(
             f"{path} has shape {array.shape}, but a matrix has two dimensions. "
             "Check that it is the right file, or save it with shape (rows, columns)."
@@ -52,7 +74,9 @@ def _read_2d(path: Path) -> np.ndarray:
     return array
 
 
-def _read_array(path: Path, *, vector: bool) -> np.ndarray:
+def _read_array(given: str | Path, options: TableOptions | None, *, vector: bool) -> Matrix:
+    path, name = split_name(given)
+    wanted = Wanted(str(path), name, vector)
     with reading(path):
         start = b""
         # A pipe can be read only once, so it cannot be sniffed first.
@@ -62,17 +86,19 @@ def _read_array(path: Path, *, vector: bool) -> np.ndarray:
         in_place = start.startswith((NPY_MAGIC, *ZIP_MAGICS))
         data = start if in_place else read_bytes(path)
         if data.startswith(NPY_MAGIC):
+            wanted.refuse_name()
             array = read_npy(path if in_place else data, str(path))
         elif data.startswith(ZIP_MAGICS):
-            array = read_npz(path if in_place else data, str(path), vector=vector)
+            array = read_npz(path if in_place else data, wanted)
         else:
-            array = _parse_text(data, path, vector)
-    if not array.size:
-        raise InputError(f"{path} is empty: its shape is {array.shape}. It needs some numbers.")
+            wanted.refuse_name()
+            array = _parse_text(data, path, vector, options)
+    if 0 in array.shape:
+        raise InputError(f"{given} is empty: its shape is {array.shape}. It needs some numbers.")
     return array
 
 
-def _parse_text(data: bytes, path: Path, vector: bool) -> np.ndarray:
+def _parse_text(data: bytes, path: Path, vector: bool, options: TableOptions | None) -> Matrix:
     if data.startswith(_PICKLE_MAGICS):
         raise InputError(f"{path} is a pickle, which is never loaded. Save it with numpy.save.")
     text = decode(data, path, any_code_page=True)
@@ -84,7 +110,7 @@ def _parse_text(data: bytes, path: Path, vector: bool) -> np.ndarray:
             f"{path} does not start with %%MatrixMarket. Restore that line, "
             "or rename the file to .txt if it is a plain table."
         )
-    return parse_text_matrix(text, str(path), vector=vector)
+    return parse_text_matrix(text, str(path), vector=vector, options=options)
 
 
 def check_vector_destination(path: str | Path) -> None:

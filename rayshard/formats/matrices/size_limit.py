@@ -10,13 +10,26 @@ from rayshard.errors import InputError
 MAX_DENSE_BYTES = 4 * 2**30
 
 
+def memory_limit() -> int:
+    return min(MAX_DENSE_BYTES, psutil.virtual_memory().available // 2)
+
+
 def check_dense_size(shape: tuple[int, ...], dtype: np.dtype, source: str) -> None:
     """Refuse an array before it is allocated. A memory-mapped file needs no such check."""
-    needed = math.prod(map(int, shape)) * dtype.itemsize
-    limit = min(MAX_DENSE_BYTES, psutil.virtual_memory().available // 2)
-    if needed > limit:
+    _check(shape, math.prod(map(int, shape)) * dtype.itemsize, f"dense {dtype}", source)
+
+
+def check_sparse_size(shape: tuple[int, ...], entries: int, dtype: np.dtype, source: str) -> None:
+    """The same for a CSR matrix, where even an empty row takes room."""
+    index = 4 if max(*shape, entries) < 2**31 else 8
+    needed = int(shape[0]) * index + int(entries) * (dtype.itemsize + index)
+    _check(shape, needed, f"sparse {dtype} with {entries:,} entries", source)
+
+
+def _check(shape: tuple[int, ...], needed: int, form: str, source: str) -> None:
+    if needed > (limit := memory_limit()):
         raise InputError(
             f"{source} is too big for memory: {' × '.join(f'{side:,}' for side in shape)} takes "
-            f"{needed / 2**30:,.1f} GiB as dense {dtype}; the limit is {limit / 2**30:.1f} GiB. "
-            "Use a smaller matrix, or a floating-point .npy file, which is read in place."
+            f"{needed / 2**30:,.1f} GiB as {form}; the limit is {limit / 2**30:.1f} GiB. "
+            "Use a floating-point .npy file, HDF5 or Zarr, which are read in pieces."
         )

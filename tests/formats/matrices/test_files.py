@@ -23,6 +23,10 @@ A = np.array([[1.0, 0, -3], [0, 5, 6]])
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 
 
+def dense(matrix):
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
 def saved(save, *arrays, **named):
     buffer = io.BytesIO()
     save(buffer, *arrays, **named)
@@ -67,7 +71,7 @@ def test_npy_is_mapped_unless_it_needs_converting(file, stored, working):
     ids=lambda _: "",
 )
 def test_the_content_decides_the_format(file, content):
-    assert np.array_equal(read_matrix(file(content, "a.dat")), A)
+    assert np.array_equal(dense(read_matrix(file(content, "a.dat"))), A)
 
 
 def test_one_npz_may_hold_the_matrix_and_the_vector(file):
@@ -143,7 +147,7 @@ BAD_FILES = [
     (saved(np.save, [["a"]]), "cannot be multiplied"),
     (saved(np.save, [[1, 2], [3, -np.inf]]), "infinity at row 2, column 2"),
     (saved(np.savez, A=A, B=A), r"several arrays: A \(2, 3\), B"),
-    (saved(scipy.sparse.save_npz, scipy.sparse.coo_array((10**6, 10**6))), "too big for memory"),
+    (saved(scipy.sparse.save_npz, scipy.sparse.coo_array((10**12, 10**6))), "too big for memory"),
     (workbook(), "Export it as CSV"),
     (f"{BANNER}1000000 1000000 1\n1 1 1\n", "too big for memory"),
     (f"{BANNER}2 2 2\n1 1 1\n", "promises 2 entries but has 1"),

@@ -1,0 +1,69 @@
+"""FILE:NAME, and the choice among the arrays of a file that holds several."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from rayshard.errors import InputError
+
+_LISTED = 20
+
+
+def split_name(path: str | Path) -> tuple[Path, str | None]:
+    """The file, and the name of an array in it. A file whose own name has a colon wins."""
+    text = file = os.fspath(path)
+    while not os.path.exists(file):
+        file, colon, _ = file.rpartition(":")
+        if not colon or not file or file.endswith(os.sep):
+            return Path(text), None
+    return Path(file), text[len(file) + 1 :] or None
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What the user asks of `file`: a matrix or a vector, perhaps by `name`."""
+
+    file: str
+    name: str | None = None
+    vector: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.name}" if self.name else self.file
+
+    def choose(self, shapes: Mapping[str, tuple[int, ...]]) -> str:
+        """The array that was named, the only one, or the only one of the wanted kind."""
+        if not shapes:
+            raise InputError(
+                f"{self.file} holds no array of numbers. Check that it is the right file."
+            )
+        if self.name in shapes:
+            return str(self.name)
+        found = listed(f"{name} {shape}" for name, shape in shapes.items())
+        if self.name:
+            raise InputError(f"{self.file} has no array {self.name!r}. It holds {found}.")
+        # MATLAB and Matrix Market give a vector, and even a number, two dimensions.
+        dimensions = 1 if self.vector else 2
+        exact = [name for name, shape in shapes.items() if len(shape) == dimensions]
+        long = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) == dimensions]
+        for names in (list(shapes), exact, long):
+            if len(names) == 1:
+                return names[0]
+        example = (long or exact or list(shapes))[0]
+        raise InputError(
+            f"{self.file} holds several arrays: {found}. "
+            f"Name the {'vector' if self.vector else 'matrix'}, as in {self.file}:{example}"
+        )
+
+    def refuse_name(self) -> None:
+        """For the formats that hold one array, which has no name."""
+        if self.name:
+            raise InputError(
+                f"{self.file} holds one array, without a name. Leave out :{self.name}."
+            )
+
+
+def listed(names: Iterable[str]) -> str:
+    names = list(names)
+    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + more

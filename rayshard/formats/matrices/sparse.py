@@ -1,0 +1,44 @@
+"""The one form in which readers return a sparse matrix."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from rayshard.coding.arrays import working_dtype
+from rayshard.errors import InputError
+from rayshard.formats.matrices.size_limit import check_sparse_size
+
+
+def working_type(dtype: np.dtype, source: str) -> np.dtype:
+    try:
+        return working_dtype(dtype)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error
+
+
+def as_csr(matrix: Any, source: str) -> csr_array:
+    """A file's sparse matrix in its working type, sorted, and with repeated entries added up."""
+    working = working_type(matrix.dtype, source)
+    check_sparse_size(matrix.shape, matrix.data.size, working, source)
+    # SciPy's conversions trust the indices, so a damaged file could otherwise write anywhere.
+    if hasattr(matrix, "check_format"):
+        if (np.diff(matrix.indptr) < 0).any():
+            raise ValueError("the index pointers decrease")
+        matrix.check_format(full_check=True)
+    rows = csr_array(matrix.astype(working, copy=False))
+    rows.sum_duplicates()
+    return rows
+
+
+def check_finite_entries(matrix: csr_array, source: str) -> None:
+    finite = np.isfinite(matrix.data)
+    if finite.all():
+        return
+    entry = int(finite.argmin())
+    row, col = int(np.searchsorted(matrix.indptr, entry, "right")) - 1, int(matrix.indices[entry])
+    raise InputError(
+        f"{source} has {'NaN' if np.isnan(matrix.data[entry]) else 'infinity'} at row {row + 1}, "
+        f"column {col + 1} (index {[row, col]}). Coding would spread it to other rows, "
+        "so replace it with a finite number."
+    )
