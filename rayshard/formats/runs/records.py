@@ -1,6 +1,6 @@
 """Saved runs. A directory holds any number of them, in the folders run-001, run-002, ...
 
-Each has a run.json, written once, and a rounds.jsonl that grows by a line a round.
+Each has a run.json and a rounds.jsonl that grows by a line a round.
 """
 
 import json
@@ -8,18 +8,19 @@ import os
 import platform
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib import metadata
+from itertools import compress
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import TypeAdapter
+from pydantic import Field, TypeAdapter
 from pydantic_core import to_json
 
 from rayshard import __version__
 from rayshard.errors import InputError, RunError
-from rayshard.formats.atomic import write_text
+from rayshard.formats.atomic import atomic_file, write_text
 from rayshard.formats.scenarios.files import scenario_from_dict, scenario_to_dict
 from rayshard.formats.text import read_text, reading
 from rayshard.formats.versions import check_format
@@ -30,6 +31,7 @@ from rayshard.model.scenario import Scenario
 FORMAT = 1
 _FOLDER = re.compile(r"run-([0-9]+)")
 _ROUND = TypeAdapter(RoundRecord)
+_WEIGHT: TypeAdapter[float] = TypeAdapter(Annotated[float, Field(gt=0, allow_inf_nan=False)])
 _MASTER_PLANS = TypeAdapter(tuple[MasterPlan, ...])
 
 
@@ -43,7 +45,11 @@ class Revision:
 
 @dataclass(frozen=True)
 class SavedRun:
-    """`plans` are those that the run began with. Their times include the time scale."""
+    """`plans` are those that the run began with. Their times include the time scale.
+
+    Where only a sample of the rounds was saved, `weights` gives by round number the inverse of a
+    round's chance to be in it. A round that is not listed has weight 1.
+    """
 
     folder: Path
     started: str
@@ -52,6 +58,7 @@ class SavedRun:
     plans: tuple[Plan, ...]
     rounds: tuple[RoundRecord, ...]
     revisions: tuple[Revision, ...]
+    weights: dict[int, float] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -73,7 +80,7 @@ class RunWriter:
     def __init__(self, directory: Path, plans: Sequence[Plan], settings: dict[str, Any]) -> None:
         check_run_directory(directory)
         self._scenario = plans[0].scenario
-        head = {
+        self._head: dict[str, Any] = {
             "format": FORMAT,
             "started": datetime.now(UTC).isoformat(timespec="seconds"),
             "settings": settings,
@@ -85,7 +92,7 @@ class RunWriter:
             "scenario": scenario_to_dict(self._scenario),
             "plans": [self._plan_to_dict(plan) for plan in plans],
         }
-        text = _line(head).decode()
+        text = _line(self._head).decode()
         try:
             self.folder = _new_folder(directory)
             self._file = (self.folder / "rounds.jsonl").open("xb")
@@ -93,12 +100,29 @@ class RunWriter:
             raise InputError(f"Cannot save runs in {directory}: {error.strerror}.") from error
         write_text(self.folder / "run.json", text)
 
-    def append(self, record: RoundRecord) -> None:
-        self._write(_line(record))
+    @property
+    def size(self) -> int:
+        """The bytes in rounds.jsonl."""
+        return self._file.tell()
+
+    def append(self, record: RoundRecord, weight: float = 1.0) -> None:
+        self._write(_line(record if weight == 1 else {**vars(record), "weight": weight}))
 
     def revise(self, round_index: int, plan: Plan) -> None:
         """Record that `plan` replaces its policy's earlier one, from round `round_index` on."""
         self._write(_line({"round": round_index, "plan": self._plan_to_dict(plan)}))
+
+    def keep_lines(self, kept: Sequence[bool]) -> None:
+        """Drop the other rounds and revisions. `kept` has an entry for each, in order."""
+        path = self.folder / "rounds.jsonl"
+        self._file.close()
+        with path.open("rb") as old, atomic_file(path) as new:
+            new.writelines(compress(old, kept))
+        self._file = path.open("ab")
+
+    def add_settings(self, **settings: object) -> None:
+        self._head["settings"] = self._head["settings"] | settings
+        write_text(self.folder / "run.json", _line(self._head).decode())
 
     def close(self) -> None:
         self._file.close()
@@ -155,7 +179,9 @@ def _new_folder(directory: Path) -> Path:
 def read_runs(directory: Path) -> list[SavedRun]:
     """The runs in `directory`, oldest first, or the one run whose own folder it is."""
     if not directory.is_dir():
-        raise InputError(f"There is no directory {directory}. Give the one from `run --out`.")
+        raise InputError(
+            f"There is no directory {directory}. Give the one from `run --out` or `Cluster(out=)`."
+        )
     with reading(directory):
         folders = [directory, *(path for _, path in _numbered_folders(directory))]
         runs = [_read_run(folder) for folder in folders if (folder / "run.json").is_file()]
@@ -174,7 +200,7 @@ def _read_run(folder: Path) -> SavedRun:
         if not plans:
             raise KeyError("plans")
         about = str(head["started"]), dict(head["settings"]), dict(head["versions"])
-        rounds, revisions = [], []
+        rounds, revisions, weights = [], [], {}
         with (folder / "rounds.jsonl").open("rb") as file:
             for number, line in enumerate(file, start=1):
                 place = f"{file.name}, line {number},"
@@ -190,6 +216,8 @@ def _read_run(folder: Path) -> SavedRun:
                     revisions.append(Revision(int(fields["round"]), plan))
                 else:
                     rounds.append(_round_from_dict(fields, plans))
+                    if "weight" in fields:
+                        weights[rounds[-1].round] = _WEIGHT.validate_python(fields["weight"])
     except InputError:
         raise
     except FileNotFoundError as error:
@@ -197,7 +225,7 @@ def _read_run(folder: Path) -> SavedRun:
     except (ValueError, KeyError, TypeError) as error:
         reason = f"no {error}" if isinstance(error, KeyError) else str(error).splitlines()[0]
         raise InputError(f"{place} is damaged ({reason}). Restore or remove it.") from error
-    return SavedRun(folder, *about, plans, tuple(rounds), tuple(revisions))
+    return SavedRun(folder, *about, plans, tuple(rounds), tuple(revisions), weights)
 
 
 def _plan_from_dict(stored: dict[str, Any], scenario: Scenario) -> Plan:
