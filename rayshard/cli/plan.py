@@ -5,17 +5,10 @@ from typing import Annotated
 import typer
 
 from rayshard.cli.common import JsonFlag, ScenarioArgument, print_json, stdout, warn
-from rayshard.cli.plan_options import (
-    BlockRowsOption,
-    MaxMastersOption,
-    MaxRedundancyOption,
-    ModeOption,
-    ObjectiveOption,
-    SeedOption,
-    TimeScaleOption,
-)
+from rayshard.cli.plan_options import PlanFlags, with_plan_flags
 
 
+@with_plan_flags()
 def plan_command(
     scenario: ScenarioArgument,
     policy: Annotated[
@@ -27,13 +20,8 @@ def plan_command(
             "--success-probability", "--rho", help="Also show the delay met with this probability."
         ),
     ] = 0.95,
-    time_scale: TimeScaleOption = 1.0,
-    mode: ModeOption = "ship",
-    objective: ObjectiveOption = "mean",
-    max_redundancy: MaxRedundancyOption = None,
-    block_rows: BlockRowsOption = None,
-    max_masters_per_worker: MaxMastersOption = None,
-    seed: SeedOption = 0,
+    *,
+    flags: PlanFlags,
     json: JsonFlag = False,
 ) -> None:
     """Show who computes what under a policy, and the delay to expect."""
@@ -44,14 +32,9 @@ def plan_command(
 
     check_probability(success_probability)
     planned = plan(
-        load_scenario(scenario).scaled(time_scale),
+        load_scenario(scenario).scaled(flags.time_scale),
         DEFAULT_POLICY if policy is None else policy,
-        mode=mode,
-        objective=objective,
-        max_redundancy=max_redundancy,
-        block_rows=block_rows,
-        max_masters_per_worker=max_masters_per_worker,
-        seed=seed,
+        **flags.plan_keywords,
     )
     for note in planned.notes:
         warn(note)

@@ -1,43 +1,85 @@
 """The options of every command that makes a plan."""
 
-from typing import Annotated, Literal
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from typing import Annotated, Any, Literal
 
 import typer
 
-# Spelled out here so that --help need not import NumPy.
+Command = Callable[..., None]
+
+# The choices are spelled out here so that --help need not import NumPy.
 ModeOption = Annotated[
     Literal["ship", "resident"],
     typer.Option("--mode", help="Send the rows in every round, or only once."),
-]
-ObjectiveOption = Annotated[
-    Literal["mean", "p95", "p99"],
-    typer.Option("--objective", help="What direct and stream minimise."),
 ]
 PoliciesOption = Annotated[
     list[str] | None,
     typer.Option("--policy", "-p", help="A policy. Repeat it to compare several."),
 ]
-MaxRedundancyOption = Annotated[
-    float | None,
-    typer.Option(
-        "--max-redundancy",
-        help="The most rows handed out per row needed.",
-        show_default="the policy's own",
-    ),
-]
-BlockRowsOption = Annotated[
-    int | None,
-    typer.Option("--block-rows", help="Rows per coded block.", show_default="the policy's own"),
-]
-MaxMastersOption = Annotated[
-    int | None,
-    typer.Option(
-        "--max-masters-per-worker",
-        help="The most masters that may share one worker.",
-        show_default="no limit",
-    ),
-]
 SeedOption = Annotated[int, typer.Option("--seed", help="Seeds every random choice.")]
-TimeScaleOption = Annotated[
-    float, typer.Option("--time-scale", help="Multiply every delay in the scenario by this.")
-]
+
+
+@dataclass(frozen=True)
+class PlanFlags:
+    """Each field is a flag, and a keyword of `rayshard.run`."""
+
+    time_scale: Annotated[
+        float, typer.Option(help="Multiply every delay in the scenario by this.")
+    ] = 1.0
+    mode: ModeOption = "ship"
+    objective: Annotated[
+        Literal["mean", "p95", "p99"], typer.Option(help="What direct and stream minimise.")
+    ] = "mean"
+    max_redundancy: Annotated[
+        float | None,
+        typer.Option(
+            help="The most rows handed out per row needed.", show_default="the policy's own"
+        ),
+    ] = None
+    block_rows: Annotated[
+        int | None, typer.Option(help="Rows per coded block.", show_default="the policy's own")
+    ] = None
+    max_masters_per_worker: Annotated[
+        int | None,
+        typer.Option(help="The most masters that may share one worker.", show_default="no limit"),
+    ] = None
+    seed: SeedOption = 0
+
+    @property
+    def plan_keywords(self) -> dict[str, Any]:
+        """Those that `rayshard.plan` takes. The time scale belongs to the scenario."""
+        return {name: value for name, value in vars(self).items() if name != "time_scale"}
+
+
+def with_plan_flags(**listed_before: tuple[str, ...]) -> Callable[[Command], Command]:
+    """Give a command an option for each field of PlanFlags, gathered in its parameter `flags`.
+
+    --help lists them in that parameter's place. `delays=("seed",)` lists --seed before --delays.
+    """
+    fields = inspect.signature(PlanFlags).parameters
+    moved = {name for names in listed_before.values() for name in names}
+
+    def decorate(command: Command) -> Command:
+        parameters = []
+        for name, own in inspect.signature(command).parameters.items():
+            parameters += [fields[field] for field in listed_before.get(name, ())]
+            if name == "flags":
+                parameters += [fields[field] for field in fields if field not in moved]
+            else:
+                parameters.append(own)
+
+        @wraps(command)
+        def gather(*arguments: Any, **options: Any) -> None:
+            flags = PlanFlags(**{name: options.pop(name) for name in fields if name in options})
+            command(*arguments, flags=flags, **options)
+
+        # Typer reads a command's options from its signature.
+        gather.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+            [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+        )
+        return gather
+
+    return decorate

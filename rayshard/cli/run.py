@@ -12,16 +12,7 @@ from rayshard.cli.cluster_options import (
     live_progress,
 )
 from rayshard.cli.common import JsonFlag, ScenarioArgument, print_json, stderr, stdout, warn
-from rayshard.cli.plan_options import (
-    BlockRowsOption,
-    MaxMastersOption,
-    MaxRedundancyOption,
-    ModeOption,
-    ObjectiveOption,
-    PoliciesOption,
-    SeedOption,
-    TimeScaleOption,
-)
+from rayshard.cli.plan_options import PlanFlags, PoliciesOption, with_plan_flags
 from rayshard.errors import RunError
 from rayshard.runtime.settings import RUN_PATIENCE_S
 
@@ -29,13 +20,11 @@ from rayshard.runtime.settings import RUN_PATIENCE_S
 DEMO_POLICIES = ["uncoded", "fractional+sca", "stream"]
 
 
+@with_plan_flags(delays=("seed", "time_scale", "mode"))
 def run_command(
     scenario: ScenarioArgument = "demo",
     policy: PoliciesOption = None,
     rounds: Annotated[int, typer.Option(min=1, help="Rounds for each policy.")] = 20,
-    seed: SeedOption = 0,
-    time_scale: TimeScaleOption = 1.0,
-    mode: ModeOption = "ship",
     delays: Annotated[
         Literal["model", "none", "trace"] | None,
         typer.Option(
@@ -54,10 +43,8 @@ def run_command(
         float | None,
         typer.Option(help="Seconds after which a round fails.", show_default="60 or more"),
     ] = None,
-    objective: ObjectiveOption = "mean",
-    max_redundancy: MaxRedundancyOption = None,
-    block_rows: BlockRowsOption = None,
-    max_masters_per_worker: MaxMastersOption = None,
+    *,
+    flags: PlanFlags,
     json: JsonFlag = False,
 ) -> None:
     """Run live rounds on Ray and measure their delay. The default policy is stream."""
@@ -71,9 +58,6 @@ def run_command(
             scenario,
             policies,
             rounds,
-            seed=seed,
-            time_scale=time_scale,
-            mode=mode,
             delays=delays,
             adapt=adapt,
             out=out,
@@ -82,11 +66,8 @@ def run_command(
             workers_per_node=workers_per_node,
             patience=patience,
             deadline=deadline,
-            objective=objective,
-            max_redundancy=max_redundancy,
-            block_rows=block_rows,
-            max_masters_per_worker=max_masters_per_worker,
             on_round=advance,
+            **vars(flags),
         ).results
     for result in results:
         for note in result.plan.notes:

@@ -5,29 +5,16 @@ from typing import Annotated
 import typer
 
 from rayshard.cli.common import JsonFlag, ScenarioArgument, print_json, stderr, stdout, warn
-from rayshard.cli.plan_options import (
-    BlockRowsOption,
-    MaxMastersOption,
-    MaxRedundancyOption,
-    ModeOption,
-    ObjectiveOption,
-    PoliciesOption,
-    SeedOption,
-    TimeScaleOption,
-)
+from rayshard.cli.plan_options import PlanFlags, PoliciesOption, with_plan_flags
 
 
+@with_plan_flags()
 def simulate_command(
     scenario: ScenarioArgument,
     policy: PoliciesOption = None,
     trials: Annotated[int, typer.Option(min=1, help="Rounds to draw.")] = 100_000,
-    time_scale: TimeScaleOption = 1.0,
-    mode: ModeOption = "ship",
-    objective: ObjectiveOption = "mean",
-    max_redundancy: MaxRedundancyOption = None,
-    block_rows: BlockRowsOption = None,
-    max_masters_per_worker: MaxMastersOption = None,
-    seed: SeedOption = 0,
+    *,
+    flags: PlanFlags,
     json: JsonFlag = False,
 ) -> None:
     """Simulate many rounds of one or more policies, without Ray."""
@@ -39,25 +26,13 @@ def simulate_command(
     names = list(dict.fromkeys(policy or [DEFAULT_POLICY]))
     for name in names:
         check_policy(name)
-    loaded = load_scenario(scenario).scaled(time_scale)
-    plans = [
-        plan(
-            loaded,
-            name,
-            mode=mode,
-            objective=objective,
-            max_redundancy=max_redundancy,
-            block_rows=block_rows,
-            max_masters_per_worker=max_masters_per_worker,
-            seed=seed,
-        )
-        for name in names
-    ]
+    loaded = load_scenario(scenario).scaled(flags.time_scale)
+    plans = [plan(loaded, name, **flags.plan_keywords) for name in names]
     for planned in plans:
         for note in planned.notes:
             warn(f"{planned.policy}: {note}")
     with stderr.status("Simulating"):
-        results = [simulate(planned, trials, seed=seed) for planned in plans]
+        results = [simulate(planned, trials, seed=flags.seed) for planned in plans]
     if json:
         print_json({"results": [simulation_fields(result) for result in results]})
     else:
