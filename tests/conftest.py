@@ -1,13 +1,39 @@
 import subprocess
 import sys
 import time
+from collections import Counter
 
 import pytest
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput"):
+        # Parallel processes fill the cores already, and idle BLAS threads would spin on them.
+        import scipy.linalg  # noqa: F401  (only a loaded library can be limited)
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)
 
 
 def pytest_make_parametrize_id(val, argname):
     # Parallel workers must collect equal names, and the bytes of a gzip or zip file hold the time.
     return argname if isinstance(val, bytes) else None
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection_modifyitems(items):
+    # Marks must be set before -m chooses by them, and the order after pytest has set its own.
+    for item in items:
+        if "ray_running" in item.fixturenames:
+            item.add_marker(pytest.mark.ray)
+    yield
+    # The longest modules go first, so that parallel processes end together, on the short ones.
+    # Those that build namespaces take longest, and then those with the most tests on Ray.
+    weights = Counter()
+    for item in items:
+        weights[item.path] += 10 * bool(item.get_closest_marker("root"))
+        weights[item.path] += bool(item.get_closest_marker("ray"))
+    items.sort(key=lambda item: -weights[item.path])
 
 
 @pytest.fixture(scope="module")

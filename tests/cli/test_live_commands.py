@@ -39,6 +39,7 @@ rate = 10
 """
 
 
+@pytest.mark.ray
 def test_the_demo_prints_only_json_and_contacts_only_loopback(command, tmp_path):
     calls = "trace=connect,bind,sendto,sendmsg,sendmmsg"
     traced = ["strace", "-f", "--seccomp-bpf", "-qq", "-e", calls, "-o", "trace"]
@@ -60,6 +61,7 @@ def test_the_demo_prints_only_json_and_contacts_only_loopback(command, tmp_path)
     assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
 
 
+@pytest.mark.ray
 def test_ctrl_c_keeps_the_finished_rounds_and_leaves_nothing_running(tmp_path, eventually):
     (tmp_path / "s.toml").write_text(TWO_WORKERS)
     words = ["run", "s.toml", "-p", "simple", "--rounds", "1000000", "--out", "out"]
