@@ -39,7 +39,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="module")
 def ray_running():
     """One private Ray for a whole module, which its clusters and runs borrow."""
-    from rayshard.runtime.driver.ray_lifetime import using_ray
+    from rayshard.runtime.driver.lifetime import using_ray
 
     with using_ray(None):
         yield

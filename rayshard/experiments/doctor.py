@@ -6,9 +6,9 @@ from typing import Any
 from rayshard.experiments.profile import ProfileSettings, blank_scenario, profile
 from rayshard.model.scenario import Pin
 from rayshard.runtime.driver.inspection import inspect_here, inspect_machines
+from rayshard.runtime.driver.lifetime import using_ray
 from rayshard.runtime.driver.placement import Machine
 from rayshard.runtime.driver.pool import live_machines, open_pool
-from rayshard.runtime.driver.ray_lifetime import using_ray
 from rayshard.runtime.settings import ClusterSettings
 from rayshard.runtime.wire.channel import reachable
 
@@ -38,12 +38,13 @@ class NodeReport:
 
 def examine(address: str | None) -> list[NodeReport]:
     """Links are measured from this node, where masters run unless they are pinned."""
-    with using_ray(address):
-        machines = sorted(live_machines(), key=lambda m: (not m.local, m.address))
+    with using_ray(address) as lease:
+        with lease.calls():
+            machines = sorted(live_machines(), key=lambda m: (not m.local, m.address))
         here = inspect_here()
         reports = {
             machine: judge(machine, facts, here)
-            for machine, facts in zip(machines, inspect_machines(machines), strict=True)
+            for machine, facts in zip(machines, inspect_machines(machines, lease), strict=True)
         }
         usable = {m: report for m, report in reports.items() if report.rayshard == here["rayshard"]}
         if any(machine.local for machine in usable):

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Literal, get_args
 
-import psutil
-
 from rayshard.errors import InputError, check_whole
+from rayshard.memory import available_bytes
 
 Channel = Literal["auto", "zmq", "ray"]
 
@@ -28,7 +27,7 @@ def check_choice(name: str, value: object, kind: object) -> None:
 
 def check_memory(data_bytes: int, actors: int) -> None:
     """Refuse a job whose data and actor processes would not fit on this machine."""
-    free = psutil.virtual_memory().available
+    free = available_bytes()
     if data_bytes + actors * ACTOR_BYTES > free:
         raise InputError(
             f"The job is too big for memory: {data_bytes / 2**30:,.1f} GiB of matrices and shards, "

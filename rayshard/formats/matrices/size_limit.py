@@ -3,15 +3,15 @@
 import math
 
 import numpy as np
-import psutil
 
 from rayshard.errors import InputError
+from rayshard.memory import available_bytes
 
 MAX_DENSE_BYTES = 4 * 2**30
 
 
 def memory_limit() -> int:
-    return min(MAX_DENSE_BYTES, psutil.virtual_memory().available // 2)
+    return min(MAX_DENSE_BYTES, available_bytes() // 2)
 
 
 def check_dense_size(shape: tuple[int, ...], dtype: np.dtype, source: str) -> None:

@@ -1,11 +1,13 @@
-"""What each node has installed. The question must work on a node where rayshard does not."""
+"""What each machine has installed. The question must work on one where rayshard does not."""
 
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import ray
 from ray.exceptions import RayError
 
+from rayshard.runtime.driver.lifetime import Lease
 from rayshard.runtime.driver.placement import Machine
 from rayshard.runtime.driver.pool import cause
 
@@ -23,8 +25,8 @@ def _inspector() -> Callable[[], dict[str, Any]]:
         facts: dict[str, Any] = {"python": platform.python_version()}
         facts["ray"] = importlib.import_module("ray").__version__
         try:
-            memory = importlib.import_module("psutil").virtual_memory()
-            facts |= {"memory_bytes": memory.total, "free_bytes": memory.available}
+            memory = importlib.import_module("rayshard.memory")
+            facts |= {"memory_bytes": memory.total_bytes(), "free_bytes": memory.available_bytes()}
             importlib.import_module("rayshard.runtime.master.actor")
             package = importlib.import_module("rayshard")
         except Exception as error:
@@ -40,22 +42,26 @@ def inspect_here() -> dict[str, Any]:
     return _inspector()()
 
 
-def inspect_machines(machines: Sequence[Machine]) -> list[dict[str, Any]]:
+def inspect_machines(machines: Sequence[Machine], lease: Lease) -> list[dict[str, Any]]:
     """Versions and memory, with `import_error` or `no_answer` where something is wrong."""
-    question = ray.remote(num_cpus=0, max_retries=0)(_inspector())
-    calls = [
-        question.options(label_selector={"ray.io/node-id": machine.node_id}).remote()
-        for machine in machines
-    ]
-    ray.wait(calls, num_returns=len(calls), timeout=_TIMEOUT_S)
-    answers = []
-    for call in calls:
+    with lease.calls():
+        question = ray.remote(num_cpus=0, max_retries=0)(_inspector())
+        calls = [
+            question.options(label_selector={"ray.io/node-id": machine.node_id}).remote()
+            for machine in machines
+        ]
+    waiting, give_up = calls, time.monotonic() + _TIMEOUT_S
+    while waiting and time.monotonic() < give_up:
+        with lease.calls():
+            _, waiting = ray.wait(waiting, num_returns=len(waiting), timeout=0.2)
+    return [_answer(call, lease) for call in calls]
+
+
+def _answer(call: Any, lease: Lease) -> dict[str, Any]:
+    with lease.calls():
         try:
-            answers.append(ray.get(call, timeout=0.1))
+            return ray.get(call, timeout=0.1)
         except RayError as error:
             ray.cancel(call)
             timed_out = isinstance(error, TimeoutError)
-            answers.append(
-                {"no_answer": f"silent for {_TIMEOUT_S:g} s" if timed_out else cause(error)}
-            )
-    return answers
+            return {"no_answer": f"silent for {_TIMEOUT_S:g} s" if timed_out else cause(error)}

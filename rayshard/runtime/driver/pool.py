@@ -13,13 +13,13 @@ from ray.exceptions import ActorDiedError, ActorUnschedulableError, RayError
 
 from rayshard.errors import RunError
 from rayshard.model.scenario import Pin
+from rayshard.runtime.driver.lifetime import using_ray
 from rayshard.runtime.driver.placement import (
     Machine,
     default_workers,
     numbered_workers,
     place_workers,
 )
-from rayshard.runtime.driver.ray_lifetime import using_ray
 from rayshard.runtime.settings import ClusterSettings
 from rayshard.runtime.wire.channel import Keys
 from rayshard.runtime.worker.actor import WorkerActor, WorkerContact

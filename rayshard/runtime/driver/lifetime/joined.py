@@ -1,0 +1,108 @@
+"""Joining a running cluster, through Ray's public interface alone."""
+
+import os
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+import ray
+
+from rayshard.errors import InputError, RunError
+from rayshard.runtime.driver.lifetime.internals import MARK
+from rayshard.runtime.driver.lifetime.lease import Lease
+from rayshard.runtime.driver.lifetime.starting import start_ray
+
+
+@contextmanager
+def joined_ray(address: str) -> Iterator[Lease]:
+    target = _find_running() if address == "auto" else address
+    _check_answers(target)
+    joined = threading.Event()
+    try:
+        start_ray(joined, address=target)
+    except Exception as error:
+        ray.shutdown()
+        said = str(error).strip().partition("\n")[0] or type(error).__name__
+        raise RunError(
+            f"Could not join the Ray cluster at {target}. Run this on one of its nodes, with the "
+            "same Ray, Python and RAY_AUTH_MODE, and with its token in RAY_AUTH_TOKEN or "
+            f"~/.ray/auth_token. Ray said: {said}"
+        ) from error
+    finally:
+        joined.set()
+    lease = Lease()
+    try:
+        yield lease
+    finally:
+        if not lease.inherited and lease.still_connected():
+            ray.shutdown()
+
+
+def split_address(address: str) -> tuple[str, int]:
+    """The host and port of HOST:PORT, or of [HOST]:PORT for IPv6."""
+    host, _, port = address.rpartition(":")
+    bracketed = host.startswith("[") and host.endswith("]")
+    host = host[1:-1] if bracketed else host
+    if (
+        not host
+        or set(host) & set("/[]" if bracketed else "/[]:")
+        or not (port.isascii() and port.isdecimal() and 0 < int(port) < 65536)
+    ):
+        raise InputError(
+            f"The address must be `auto` or the head's HOST:PORT, not {address!r}. Put an IPv6 "
+            "host in brackets, as in [::1]:6379. Ray Client addresses are not supported: run on a "
+            "node of the cluster."
+        )
+    return host, int(port)
+
+
+def _check_answers(address: str) -> None:
+    """Ray would retry for minutes."""
+    place = split_address(address)
+    try:
+        socket.create_connection(place, timeout=5).close()
+    except (OSError, UnicodeError) as error:
+        raise RunError(
+            f"No Ray cluster answers at {address} ({getattr(error, 'strerror', None) or error}). "
+            "Check the address, and that the head is running."
+        ) from None
+
+
+def _find_running() -> str:
+    """What `auto` means to Ray, which has no public way to say so short of joining."""
+    if (named := os.environ.get("RAY_ADDRESS")) and named != "auto":
+        return named
+    running = _heads_of_local_raylets()
+    if len(running) != 1:
+        temporary = os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR") or "/tmp"
+        for parent in (temporary, "/tmp"):
+            with suppress(OSError):
+                return Path(parent, "ray", "ray_current_cluster").read_text().strip()
+    if not running:
+        raise RunError(
+            "Found no running Ray cluster on this machine. Start one with `ray start --head`, or "
+            "leave the address out to use a private cluster."
+        )
+    return min(running)
+
+
+def _heads_of_local_raylets() -> set[str]:
+    heads = set()
+    for process in psutil.process_iter(["name"]):
+        if process.info["name"] != "raylet":
+            continue
+        with suppress(psutil.Error):
+            flags = dict(word.partition("=")[::2] for word in process.cmdline())
+            if "--gcs-address" in flags and not _is_private(process):
+                heads.add(flags["--gcs-address"])
+    return heads
+
+
+def _is_private(raylet: psutil.Process) -> bool:
+    """Another program's private cluster would not let us in."""
+    with suppress(psutil.AccessDenied):
+        return MARK in raylet.environ()
+    return False
