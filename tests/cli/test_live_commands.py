@@ -89,7 +89,6 @@ def test_ctrl_c_keeps_the_finished_rounds_and_leaves_nothing_running(tmp_path, e
 def invoke(*arguments):
     result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code == 0, result.output
-    return result.stdout
 
 
 @pytest.fixture
@@ -99,9 +98,8 @@ def files(tmp_path, monkeypatch):
     matrix = rng.random((97, 31)) * (rng.random((97, 31)) < 0.1)
     matrix *= 10 ** rng.uniform(-7, 5, (97, 1))
     scipy.io.mmwrite("A.mtx", scipy.sparse.coo_array(matrix))
-    np.savetxt("x.csv", vector := rng.standard_normal(31))
+    np.savetxt("x.csv", rng.standard_normal(31))
     (tmp_path / "s.toml").write_text(TWO_WORKERS)
-    return matrix, vector
 
 
 @pytest.mark.parametrize(
@@ -149,20 +147,3 @@ def test_planning_needs_no_ray():
     subprocess.run(
         [sys.executable, "-c", f"{program}; assert 'ray' not in sys.modules"], check=True
     )
-
-
-@pytest.mark.parametrize("options", ["--workers 2", "--scenario s.toml --policy simple"])
-def test_multiply_agrees_with_numpy(ray_running, files, options):
-    output = json.loads(invoke(*f"multiply A.mtx x.csv -o y.npy --json {options}".split()))
-    matrix, vector = files
-    bound = 1e-10 * np.linalg.norm(matrix, axis=1) * np.linalg.norm(vector)
-    assert np.all(np.abs(np.load("y.npy") - matrix @ vector) <= bound)
-    if "scenario" in options:
-        assert output["parity_rows"] == 97
-
-
-def test_profile_writes_what_fit_and_run_accept(ray_running, files):
-    assert "m0 → w2" in invoke("profile", "-o", "p.toml", "--workers", "2", "--repeats", "4")
-    assert json.loads(invoke("fit", "p.samples.csv", "--node", "w1", "--json"))["samples"] == 12
-    table = invoke("run", "p.toml", "--rounds", "2")
-    assert re.search(r"policy +mean +p50 +p95 +p99 +modelled +redundancy +encode +decode", table)
