@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from rayshard.planning.progress import stage
+
 BALANCED = 1e-3
 # Shares on a binary grid add up without rounding, so no worker is ever promised above 1.
 SHARE_STEP = 2.0**-48
@@ -13,16 +15,26 @@ def balance_shares(values: np.ndarray, start: np.ndarray, max_masters: int | Non
     Computing power and bandwidth move together, so a node's value is in proportion to its share.
     """
     shares = start.copy()
-    while _help_worst_master(values, shares, max_masters or len(values)):
-        pass
+    totals = (values * shares).sum(axis=1)
+    served = np.count_nonzero(shares, axis=0)
+    with stage("sharing workers"):
+        while move := _help_worst_master(
+            values, shares, totals, served < (max_masters or len(values))
+        ):
+            masters, column = move
+            totals[masters] = (values[masters] * shares[masters]).sum(axis=1)
+            served[column] = np.count_nonzero(shares[:, column])
     return shares
 
 
-def _help_worst_master(values: np.ndarray, shares: np.ndarray, max_masters: int) -> bool:
-    """Make one move, from the best-off master that has a worker to give. False if none is left."""
-    totals = (values * shares).sum(axis=1)
-    taker = totals.argmin()
-    has_room = np.count_nonzero(shares, axis=0) < max_masters
+def _help_worst_master(
+    values: np.ndarray, shares: np.ndarray, totals: np.ndarray, has_room: np.ndarray
+) -> tuple[list[int], int] | None:
+    """Make one move, from the best-off master that has a worker to give.
+
+    Returns the two masters and the worker's column, or None if no move is left.
+    """
+    taker = int(totals.argmin())
     for giver in np.argsort(-totals, kind="stable"):
         gap = totals[giver] - totals[taker]
         if gap <= BALANCED * totals[giver]:
@@ -36,5 +48,5 @@ def _help_worst_master(values: np.ndarray, shares: np.ndarray, max_masters: int)
             worker = np.where(movable, values[taker, 1:] * held, -1).argmax()
             shares[giver, 1 + worker] -= moved[worker]
             shares[taker, 1 + worker] = moved[worker]
-            return True
-    return False
+            return [giver, taker], 1 + int(worker)
+    return None

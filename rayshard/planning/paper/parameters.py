@@ -3,12 +3,14 @@
 Arrays have one row per master. Column 0 is the master itself and column n is worker n.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from rayshard.model.delays import DelayLaw, Mode
 from rayshard.model.scenario import Scenario
+from rayshard.planning.progress import counted
 
 # A random part smaller than this fraction of a node's time changes nothing but can overflow.
 NEGLIGIBLE = 1e-9
@@ -61,12 +63,14 @@ class Parameters(NodeLaws):
     @classmethod
     def of(cls, scenario: Scenario, mode: Mode) -> "Parameters":
         """A resident shard crosses no link in a round, so its link is left out (Remark 2)."""
-        laws = [
-            [master.law or DelayLaw(1.0, 1.0), *(worker.laws[m] for worker in scenario.workers)]
-            for m, master in enumerate(scenario.masters)
-        ]
-        table = np.array([[(law.shift, law.rate, law.link_rate) for law in row] for row in laws])
-        shift, rate, link_rate = table.astype(float).transpose(2, 0, 1)
+        table = np.empty((3, len(scenario.masters), 1 + len(scenario.workers)))
+        table[:, :, 0] = _columns([master.law or DelayLaw(1.0, 1.0) for master in scenario.masters])
+        # The workers of one `count` share their laws, and there may be ten million pairs.
+        first_with: dict[int, int] = {}
+        for n, worker in enumerate(counted(scenario.workers, "reading workers"), start=1):
+            first = first_with.setdefault(id(worker.laws), n)
+            table[:, :, n] = _columns(worker.laws) if first == n else table[:, :, first]
+        shift, rate, link_rate = table
         if mode == "resident":
             link_rate = np.full_like(link_rate, np.inf)
         mean_time = shift + 1 / rate + 1 / link_rate
@@ -93,3 +97,7 @@ class Parameters(NodeLaws):
         return columns, NodeLaws(
             self.shift[at] / compute, self.rate[at] * compute, self.link_rate[at] * bandwidth
         )
+
+
+def _columns(laws: Sequence[DelayLaw]) -> np.ndarray:
+    return np.transpose([(law.shift, law.rate, law.link_rate) for law in laws])

@@ -16,9 +16,11 @@ from rayshard.planning.paper.greedy import simple_greedy, uniform_assignment
 from rayshard.planning.paper.iterated import iterated_greedy
 from rayshard.planning.paper.parameters import NodeLaws, Parameters, Shares, Solution
 from rayshard.planning.paper.sca import sca_loads
+from rayshard.planning.progress import counted
 
 # The paper sets no cap, but without a shift its loads are unbounded.
 DEFAULT_MAX_REDUNDANCY = 4.0
+MOST_NAMED = 10
 
 Assign = Callable[[Parameters, np.ndarray, PlanOptions], Shares]
 SetLoads = Callable[[NodeLaws, float, PlanOptions], Solution]
@@ -37,7 +39,7 @@ class PaperPolicy:
         shares = self.assign(parameters, parameters.values(self.speeds(parameters)), options)
         cap = options.max_redundancy or DEFAULT_MAX_REDUNDANCY
         plans, capped = [], []
-        for m, master in enumerate(scenario.masters):
+        for m, master in enumerate(counted(scenario.masters, "masters")):
             columns, laws = parameters.serving(m, shares)
             if not len(columns):
                 raise InputError(
@@ -58,8 +60,9 @@ class PaperPolicy:
             plans.append(whole_blocks(scenario, m, loads, options))
             if solution.capped:
                 capped.append(master.name)
+        named = ", ".join(capped) if len(capped) <= MOST_NAMED else f"{len(capped):,} masters"
         note = (
-            f"The paper's loads for {', '.join(capped)} exceed {cap:g} times the rows, so they "
+            f"The paper's loads for {named} exceed {cap:g} times the rows, so they "
             "were capped there. --max-redundancy sets the cap."
         )
         return Allocation(tuple(plans), (note,) if capped else ())
