@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from typing import Annotated, Literal
 
 import typer
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from rayshard.cli.common import stderr, warn
+from rayshard.report.terminal.progress import show_progress
 
 AddressOption = Annotated[
     str | None,
@@ -48,22 +48,9 @@ class _Warnings(logging.Handler):
 def live_progress(unit: str, total: int | None) -> Iterator[Callable[..., None]]:
     """A progress bar on standard error, with the runtime's warnings above it. Yields `advance`."""
     handler, logger = _Warnings(logging.WARNING), logging.getLogger("rayshard")
-    bar = Progress(
-        "{task.description}",
-        BarColumn(),
-        *([MofNCompleteColumn()] if total else []),
-        TimeElapsedColumn(),
-        console=stderr,
-        transient=True,
-        disable=not stderr.is_terminal,
-        redirect_stdout=False,
-        # Drawing takes CPU from the rounds being measured.
-        refresh_per_second=2,
-    )
     logger.addHandler(handler)
     try:
-        with bar:
-            task = bar.add_task("Starting", total=total)
-            yield lambda *_: bar.update(task, description=unit, advance=1)
+        with show_progress(stderr, unit, total) as advance:
+            yield advance
     finally:
         logger.removeHandler(handler)

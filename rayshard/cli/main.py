@@ -4,6 +4,7 @@ import io
 import signal
 import sys
 import warnings
+from functools import cache
 from typing import Annotated
 
 import typer
@@ -56,7 +57,8 @@ def main() -> None:
     for ending in signal.Signals:
         if ending.name in ("SIGTERM", "SIGHUP") and signal.getsignal(ending) != signal.SIG_IGN:
             signal.signal(ending, lambda number, _: sys.exit(128 + number))
-    warnings.showwarning = lambda message, *_, **__: warn(str(message))
+    warn_once = cache(warn)
+    warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # A terminal that lacks µ or × should show a question mark, not a traceback.

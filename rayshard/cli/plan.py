@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from rayshard.cli.common import JsonFlag, ScenarioArgument, print_json, stdout, warn
-from rayshard.cli.plan_options import PlanFlags, with_plan_flags
+from rayshard.cli.common import JsonFlag, ScenarioArgument, print_json, stderr, stdout, warn
+from rayshard.cli.plan_options import PlanFlags, load_for, with_plan_flags
 
 
 @with_plan_flags()
@@ -25,21 +25,24 @@ def plan_command(
     json: JsonFlag = False,
 ) -> None:
     """Show who computes what under a policy, and the delay to expect."""
-    from rayshard.formats.scenarios.files import load_scenario
     from rayshard.model.distribution import Distribution, check_probability
     from rayshard.planning.policies import DEFAULT_POLICY, plan
+    from rayshard.planning.progress import stage
     from rayshard.report.terminal.plan_tables import plan_fields, plan_report
+    from rayshard.report.terminal.progress import show_progress
 
     check_probability(success_probability)
-    planned = plan(
-        load_scenario(scenario).scaled(flags.time_scale),
-        DEFAULT_POLICY if policy is None else policy,
-        **flags.plan_keywords,
-    )
-    for note in planned.notes:
-        warn(note)
-    distribution = Distribution(planned)
-    if json:
-        print_json(plan_fields(planned, distribution, success_probability))
+    name = DEFAULT_POLICY if policy is None else policy
+    with show_progress(stderr):
+        planned = plan(load_for([name], scenario, flags.time_scale), name, **flags.plan_keywords)
+        for note in planned.notes:
+            warn(note)
+        with stage("Predicting the delay"):
+            outcome = planned, Distribution(planned), success_probability
+            shown = plan_fields(*outcome) if json else plan_report(*outcome)
+    if isinstance(shown, dict):
+        print_json(shown)
     else:
-        stdout.print(plan_report(planned, distribution, success_probability))
+        # One by one, so that the first table does not wait for the thousandth to be laid out.
+        for part in shown.renderables:
+            stdout.print(part)

@@ -1,12 +1,15 @@
 """The options of every command that makes a plan."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import wraps
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
+
+if TYPE_CHECKING:
+    from rayshard.model.scenario import Scenario
 
 Command = Callable[..., None]
 
@@ -83,3 +86,19 @@ def with_plan_flags(**listed_before: tuple[str, ...]) -> Callable[[Command], Com
         return gather
 
     return decorate
+
+
+def load_for(policies: Sequence[str], scenario: str, time_scale: float = 1.0) -> "Scenario":
+    """The scenario at that scale. Any doubt about a policy comes before the first is planned."""
+    from rayshard.formats.scenarios.files import load_scenario
+    from rayshard.planning.effort import warn_if_slow
+    from rayshard.planning.policies import check_policy
+    from rayshard.planning.progress import stage
+
+    for name in policies:
+        check_policy(name)
+    with stage("Reading the scenario"):
+        loaded = load_scenario(scenario)
+        for name in policies:
+            warn_if_slow(loaded, name)
+        return loaded.scaled(time_scale)

@@ -12,7 +12,7 @@ from rayshard.cli.cluster_options import (
     live_progress,
 )
 from rayshard.cli.common import JsonFlag, ScenarioArgument, print_json, stderr, stdout, warn
-from rayshard.cli.plan_options import PlanFlags, PoliciesOption, with_plan_flags
+from rayshard.cli.plan_options import PlanFlags, PoliciesOption, load_for, with_plan_flags
 from rayshard.errors import RunError
 from rayshard.runtime.settings import RUN_PATIENCE_S
 
@@ -55,7 +55,7 @@ def run_command(
     policies = policy or (DEMO_POLICIES if scenario == "demo" else [DEFAULT_POLICY])
     with live_progress("Rounds", rounds * len(set(policies))) as advance:
         results = run(
-            scenario,
+            load_for(policies, scenario),
             policies,
             rounds,
             delays=delays,

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from rayshard.cli.common import JsonFlag, ScenarioArgument, print_json, stderr, stdout, warn
-from rayshard.cli.plan_options import PlanFlags, PoliciesOption, with_plan_flags
+from rayshard.cli.plan_options import PlanFlags, PoliciesOption, load_for, with_plan_flags
 
 
 @with_plan_flags()
@@ -18,21 +18,22 @@ def simulate_command(
     json: JsonFlag = False,
 ) -> None:
     """Simulate many rounds of one or more policies, without Ray."""
-    from rayshard.formats.scenarios.files import load_scenario
     from rayshard.model.simulation import simulate
-    from rayshard.planning.policies import DEFAULT_POLICY, check_policy, plan
+    from rayshard.planning.policies import DEFAULT_POLICY, plan
+    from rayshard.planning.progress import stage
     from rayshard.report.terminal.plan_tables import simulation_fields, simulation_report
+    from rayshard.report.terminal.progress import show_progress
 
     names = list(dict.fromkeys(policy or [DEFAULT_POLICY]))
-    for name in names:
-        check_policy(name)
-    loaded = load_scenario(scenario).scaled(flags.time_scale)
-    plans = [plan(loaded, name, **flags.plan_keywords) for name in names]
-    for planned in plans:
-        for note in planned.notes:
-            warn(f"{planned.policy}: {note}")
-    with stderr.status("Simulating"):
-        results = [simulate(planned, trials, seed=flags.seed) for planned in plans]
+    with show_progress(stderr):
+        loaded = load_for(names, scenario, flags.time_scale)
+        plans = [plan(loaded, name, **flags.plan_keywords) for name in names]
+        results = []
+        for planned in plans:
+            for note in planned.notes:
+                warn(f"{planned.policy}: {note}")
+            with stage(f"Simulating {planned.policy}"):
+                results.append(simulate(planned, trials, seed=flags.seed))
     if json:
         print_json({"results": [simulation_fields(result) for result in results]})
     else:

@@ -9,10 +9,12 @@ from rayshard.model.delays import Mode
 from rayshard.model.plan import Plan
 from rayshard.model.scenario import Scenario
 from rayshard.planning.blocks import check_block_rows
+from rayshard.planning.effort import warn_if_slow
 from rayshard.planning.options import Objective, PlanOptions, Policy
 from rayshard.planning.paper import policies as paper
 from rayshard.planning.paper.policies import PaperPolicy
 from rayshard.planning.paper.theorems import exact_speeds
+from rayshard.planning.progress import stage
 from rayshard.planning.searches.baselines import replicated, speculative, uncoded_balanced
 from rayshard.planning.searches.direct import direct
 from rayshard.planning.searches.stream import stream
@@ -64,6 +66,9 @@ def plan(
         sca_decay: How fast Algorithm 3's step shrinks (the paper's α).
         seed: For the policies that search at random.
 
+    Warns:
+        UserWarning: The policy would take over a minute at this size. It names quicker ones.
+
     Raises:
         InputError: An argument is out of range, or the policy cannot serve this scenario.
     """
@@ -80,7 +85,9 @@ def plan_with(scenario: Scenario, policy: str, options: PlanOptions) -> Plan:
     _check_options(options)
     for master in scenario.masters:
         check_block_rows(master, options.block_rows or master.rows)
-    allocation = POLICIES[policy](scenario, options)
+    warn_if_slow(scenario, policy)
+    with stage(f"Planning {policy}"):
+        allocation = POLICIES[policy](scenario, options)
     return Plan(scenario, policy, allocation.masters, options.mode, allocation.notes)
 
 

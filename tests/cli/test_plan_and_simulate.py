@@ -80,6 +80,24 @@ def test_bad_input(line, message):
         run(line)
 
 
+@pytest.mark.parametrize(
+    "line",
+    ["plan big.toml", "simulate big.toml -p simple -p stream", "run big.toml --time-scale 2"],
+)
+def test_at_the_size_limit_the_warning_comes_first(line, tmp_path):
+    masters = "".join(f'[[masters]]\nname = "m{m}"\nrows = 1000\ncols = 4\n' for m in range(1000))
+    workers = '[[workers]]\nname = "w"\ncount = 10000\nshift = 1\nrate = 1\n'
+    (tmp_path / "big.toml").write_text(f'unit = "ms"\n{masters}{workers}')
+    words = [sys.executable, "-m", "rayshard", *line.split()]
+    with subprocess.Popen(words, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            first = next(line for line in process.stderr if not line.startswith("Reading"))
+        finally:
+            process.kill()
+    assert first.startswith("Warning: stream will take roughly")
+    assert "simple+sca" in first
+
+
 def test_planning_does_not_import_ray():
     code = (
         "import sys; from rayshard.cli.plan import plan_command; plan_command('demo', 'simple');"
