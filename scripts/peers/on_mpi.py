@@ -52,7 +52,8 @@ def work() -> None:
         elif isinstance(news, tuple):
             vector = np.empty(news)
         else:
-            rows = news
+            # An unpickled array lies in its message, without NumPy's alignment or huge pages.
+            rows = news.copy()
 
 
 def main() -> None:
