@@ -25,6 +25,9 @@ def _inspector() -> Callable[[], dict[str, Any]]:
         facts: dict[str, Any] = {"python": platform.python_version()}
         facts["ray"] = importlib.import_module("ray").__version__
         try:
+            # The host's figures stand only if rayshard, which knows of containers, is missing.
+            host = importlib.import_module("psutil").virtual_memory()
+            facts |= {"memory_bytes": host.total, "free_bytes": host.available}
             memory = importlib.import_module("rayshard.memory")
             facts |= {"memory_bytes": memory.total_bytes(), "free_bytes": memory.available_bytes()}
             importlib.import_module("rayshard.runtime.master.actor")
