@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,14 +16,16 @@ from rayshard.runtime.driver.lifetime.internals import MARK
 from rayshard.runtime.driver.lifetime.lease import Lease
 from rayshard.runtime.driver.lifetime.starting import start_ray
 
+_LOOPBACK = {"localhost": "::ffff:127.0.0.1", "127.0.0.1": "::ffff:127.0.0.1", "::1": "0::1"}
+
 
 @contextmanager
 def joined_ray(address: str) -> Iterator[Lease]:
-    target = _find_running() if address == "auto" else address
+    target = find_running() if address == "auto" else address
     _check_answers(target)
     joined = threading.Event()
     try:
-        start_ray(joined, address=target)
+        start_ray(joined, address=_spelled_for_ray(target))
     except Exception as error:
         ray.shutdown()
         said = str(error).strip().partition("\n")[0] or type(error).__name__
@@ -59,6 +62,15 @@ def split_address(address: str) -> tuple[str, int]:
     return host, int(port)
 
 
+def _spelled_for_ray(address: str) -> str:
+    """Ray swaps the usual names of loopback for the machine's outward address.
+
+    It finds that by a UDP connect to a public resolver, and the head may not listen there.
+    """
+    host, port = split_address(address)
+    return f"[{_LOOPBACK[host]}]:{port}" if host in _LOOPBACK else address
+
+
 def _check_answers(address: str) -> None:
     """Ray would retry for minutes."""
     place = split_address(address)
@@ -71,16 +83,16 @@ def _check_answers(address: str) -> None:
         ) from None
 
 
-def _find_running() -> str:
+def find_running() -> str:
     """What `auto` means to Ray, which has no public way to say so short of joining."""
     if (named := os.environ.get("RAY_ADDRESS")) and named != "auto":
         return named
     running = _heads_of_local_raylets()
     if len(running) != 1:
-        temporary = os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR") or "/tmp"
-        for parent in (temporary, "/tmp"):
-            with suppress(OSError):
-                return Path(parent, "ray", "ray_current_cluster").read_text().strip()
+        usual = os.environ.get("TMPDIR", "/tmp") if sys.platform == "linux" else "/tmp"
+        latest = Path(os.environ.get("RAY_TMPDIR", usual), "ray", "ray_current_cluster")
+        with suppress(OSError):
+            return latest.read_text().strip()
     if not running:
         raise RunError(
             "Found no running Ray cluster on this machine. Start one with `ray start --head`, or "

@@ -11,6 +11,7 @@ from typing import Any
 import ray
 
 from rayshard.errors import InputError, RunError
+from rayshard.runtime.driver.lifetime.forked_exit import skip_rays_destructors
 from rayshard.runtime.driver.lifetime.joined import joined_ray
 from rayshard.runtime.driver.lifetime.lease import FORKED, Lease
 from rayshard.runtime.driver.lifetime.private import private_ray
@@ -78,7 +79,7 @@ def _acquire(address: str | None) -> _SharedRay:
 @wraps(_rays_shutdown)
 def _shutdown(*arguments: Any, **options: Any) -> None:
     # Ray gives no notice of a shutdown, so this takes the place of `ray.shutdown`.
-    if _forked_from_ray:
+    if (shared := _current) and shared.lease.inherited:
         return
     # First without the lock, which a thread that we wait for may need.
     _end_lease()
@@ -101,10 +102,11 @@ def _close_at_exit() -> None:
 def _disown_in_child() -> None:
     global _lock, _current, _forked_from_ray
     _lock, _forked_from_ray = threading.RLock(), ray.is_initialized()
-    if _forked_from_ray:
+    if _forked_from_ray and _current and _current.users:
         # The child shares the parent's sockets, so its goodbye would end the parent's job.
         atexit.unregister(_rays_shutdown)
         atexit.unregister(_close_at_exit)
+        atexit.register(skip_rays_destructors)
     else:
         _current = None
 
