@@ -1,16 +1,14 @@
 """Opening users' files, and decoding those that hold text however they were saved."""
 
 import codecs
-import gzip
-import zlib
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from rayshard.errors import InputError
+from rayshard.formats.compression import PIECE_BYTES, check_unpacked_size, gather, unpack
 
-MAX_TEXT_BYTES = 2**30
-_GZIP_MAGIC = b"\x1f\x8b"
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,27 +25,19 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except FileNotFoundError as error:
         raise InputError(f"There is no file {path}. Check the path.") from error
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is cut short or damaged ({error}). Copy it again.") from error
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content of a file or pipe, unpacked if it is gzipped."""
+    """The content of a file or pipe, unpacked if it is gzip, bzip2 or xz."""
     with reading(path), path.open("rb") as file:
-        packed = file.peek(2).startswith(_GZIP_MAGIC)
-        stream = gzip.GzipFile(fileobj=file) if packed else file
-        pieces, size = [], 0
-        while size <= MAX_TEXT_BYTES and (piece := stream.read(2**24)):
-            pieces.append(piece)
-            size += len(piece)
-    if size > MAX_TEXT_BYTES:
-        raise InputError(
-            f"{path} holds over {MAX_TEXT_BYTES >> 30} GiB, the limit for text and gzipped files. "
-            "Save a matrix this large as a plain .npy file."
-        )
-    return b"".join(pieces)
+        if size := os.fstat(file.fileno()).st_size:
+            check_unpacked_size(size, str(path))
+            data = file.read()
+        else:
+            data = gather(iter(lambda: file.read(PIECE_BYTES), b""), str(path))
+    return unpack(data, str(path))
 
 
 def decode(data: bytes, path: Path, *, any_code_page: bool = False) -> str:

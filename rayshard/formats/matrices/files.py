@@ -11,17 +11,14 @@ from rayshard.coding.arrays import check_finite, working_dtype
 from rayshard.coding.row_source import RowSource
 from rayshard.errors import InputError
 from rayshard.formats.atomic import atomic_file, check_writable
-from rayshard.formats.matrices.matrix_market import is_matrix_market, parse_matrix_market
+from rayshard.formats.matrices.detection import read_any
+from rayshard.formats.matrices.failures import check_not_empty, check_two_dimensions
 from rayshard.formats.matrices.names import Wanted, split_name
-from rayshard.formats.matrices.numpy_files import NPY_MAGIC, ZIP_MAGICS, read_npy, read_npz
 from rayshard.formats.matrices.size_limit import check_dense_size
 from rayshard.formats.matrices.sparse import check_finite_entries
-from rayshard.formats.matrices.text_matrices import parse_text_matrix
 from rayshard.formats.tables.options import TableOptions
-from rayshard.formats.text import decode, read_bytes, reading
 
 VECTOR_EXTENSIONS = (".npy", ".npz", ".mtx", ".csv", ".tsv", ".txt")
-_PICKLE_MAGICS = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
 
 
 # An array, a csr_array or a RowSource.
@@ -66,51 +63,15 @@ def read_vector(path: str | Path, options: TableOptions | None = None) -> np.nda
 
 def _read_2d(path: str | Path, options: TableOptions | None) -> Matrix:
     array = _read_array(path, options, vector=False)
-    if len(array.shape) != 2:
-        raise InputError(
-            f"{path} has shape {array.shape}, but a matrix has two dimensions. "
-            "Check that it is the right file, or save it with shape (rows, columns)."
-        )
+    check_two_dimensions(array.shape, str(path))
     return array
 
 
 def _read_array(given: str | Path, options: TableOptions | None, *, vector: bool) -> Matrix:
     path, name = split_name(given)
-    wanted = Wanted(str(path), name, vector)
-    with reading(path):
-        start = b""
-        # A pipe can be read only once, so it cannot be sniffed first.
-        if path.is_file():
-            with path.open("rb") as file:
-                start = file.read(len(NPY_MAGIC))
-        in_place = start.startswith((NPY_MAGIC, *ZIP_MAGICS))
-        data = start if in_place else read_bytes(path)
-        if data.startswith(NPY_MAGIC):
-            wanted.refuse_name()
-            array = read_npy(path if in_place else data, str(path))
-        elif data.startswith(ZIP_MAGICS):
-            array = read_npz(path if in_place else data, wanted)
-        else:
-            wanted.refuse_name()
-            array = _parse_text(data, path, vector, options)
-    if 0 in array.shape:
-        raise InputError(f"{given} is empty: its shape is {array.shape}. It needs some numbers.")
+    array = read_any(path, Wanted(str(path), name, vector), options)
+    check_not_empty(array.shape, str(given))
     return array
-
-
-def _parse_text(data: bytes, path: Path, vector: bool, options: TableOptions | None) -> Matrix:
-    if data.startswith(_PICKLE_MAGICS):
-        raise InputError(f"{path} is a pickle, which is never loaded. Save it with numpy.save.")
-    text = decode(data, path, any_code_page=True)
-    if is_matrix_market(text):
-        return parse_matrix_market(text, str(path))
-    # Without its banner, a list of coordinates would pass for a matrix of three columns.
-    if ".mtx" in map(str.lower, path.suffixes[-2:]) and text.strip():
-        raise InputError(
-            f"{path} does not start with %%MatrixMarket. Restore that line, "
-            "or rename the file to .txt if it is a plain table."
-        )
-    return parse_text_matrix(text, str(path), vector=vector, options=options)
 
 
 def check_vector_destination(path: str | Path) -> None:

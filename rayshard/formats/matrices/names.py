@@ -31,8 +31,12 @@ class Wanted:
     def __str__(self) -> str:
         return f"{self.file}:{self.name}" if self.name else self.file
 
-    def choose(self, shapes: Mapping[str, tuple[int, ...]]) -> str:
-        """The array that was named, the only one, or the only one of the wanted kind."""
+    @property
+    def kind(self) -> str:
+        return "vector" if self.vector else "matrix"
+
+    def choose(self, shapes: Mapping[str, tuple[int, ...]], usual: str | None = None) -> str:
+        """The array that was named, the format's `usual` matrix, or the only one that fits."""
         if not shapes:
             raise InputError(
                 f"{self.file} holds no array of numbers. Check that it is the right file."
@@ -42,7 +46,9 @@ class Wanted:
         found = listed(f"{name} {shape}" for name, shape in shapes.items())
         if self.name:
             raise InputError(f"{self.file} has no array {self.name!r}. It holds {found}.")
-        # MATLAB and Matrix Market give a vector, and even a number, two dimensions.
+        if usual in shapes and not self.vector:
+            return str(usual)
+        # MATLAB gives a vector, and even a number, two dimensions.
         dimensions = 1 if self.vector else 2
         exact = [name for name, shape in shapes.items() if len(shape) == dimensions]
         long = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) == dimensions]
@@ -52,7 +58,7 @@ class Wanted:
         example = (long or exact or list(shapes))[0]
         raise InputError(
             f"{self.file} holds several arrays: {found}. "
-            f"Name the {'vector' if self.vector else 'matrix'}, as in {self.file}:{example}"
+            f"Name the {self.kind}, as in {self.file}:{example}"
         )
 
     def refuse_name(self) -> None:

@@ -19,11 +19,17 @@ def check_dense_size(shape: tuple[int, ...], dtype: np.dtype, source: str) -> No
     _check(shape, math.prod(map(int, shape)) * dtype.itemsize, f"dense {dtype}", source)
 
 
-def check_sparse_size(shape: tuple[int, ...], entries: int, dtype: np.dtype, source: str) -> None:
+def check_sparse_size(
+    shape: tuple[int, ...], entries: int, dtype: np.dtype, source: str, *, copies: int = 1
+) -> None:
     """The same for a CSR matrix, where even an empty row takes room."""
     index = 4 if max(*shape, entries) < 2**31 else 8
-    needed = int(shape[0]) * index + int(entries) * (dtype.itemsize + index)
+    needed = int(shape[0]) * index + copies * int(entries) * (dtype.itemsize + index)
     _check(shape, needed, f"sparse {dtype} with {entries:,} entries", source)
+
+
+def check_file_size(size: int, source: str) -> None:
+    _check((size,), size, "bytes", source)
 
 
 def _check(shape: tuple[int, ...], needed: int, form: str, source: str) -> None:

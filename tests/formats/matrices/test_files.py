@@ -108,7 +108,7 @@ def test_every_matrix_market_form_that_scipy_writes(file, sparse, field, symmetr
     stored = scipy.sparse.coo_array(matrix) if sparse else matrix
     content = saved(scipy.io.mmwrite, stored, field=field, symmetry=symmetry)
     assert symmetry.encode() in content
-    assert np.array_equal(read_matrix(file(content, "a.mtx")), matrix)
+    assert np.array_equal(dense(read_matrix(file(content, "a.mtx"))), matrix)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +121,7 @@ def test_every_matrix_market_form_that_scipy_writes(file, sparse, field, symmetr
     ],
 )
 def test_rare_matrix_market_forms(file, content, expected):
-    assert read_matrix(file(f"%%MatrixMarket {content}", "a.mtx")).tolist() == expected
+    assert dense(read_matrix(file(f"%%MatrixMarket {content}", "a.mtx"))).tolist() == expected
 
 
 def sparse_with_a_wild_index():
@@ -149,7 +149,7 @@ BAD_FILES = [
     (saved(np.savez, A=A, B=A), r"several arrays: A \(2, 3\), B"),
     (saved(scipy.sparse.save_npz, scipy.sparse.coo_array((10**12, 10**6))), "too big for memory"),
     (workbook(), "Export it as CSV"),
-    (f"{BANNER}1000000 1000000 1\n1 1 1\n", "too big for memory"),
+    (f"{BANNER}1000000000000 1000000 1\n1 1 1\n", "too big for memory"),
     (f"{BANNER}2 2 2\n1 1 1\n", "promises 2 entries but has 1"),
     (f"{BANNER}2 2 1\n0 1 1\n", "line 3, column 1: an index must be .* from 1 to 2"),
     (f"{BANNER}2 2 1\n1 1 1 5\n", "line 3: an entry .* has 3 values, not 4"),

@@ -1,12 +1,8 @@
 """Reading .npy and .npz files, dense or sparse, without ever unpickling."""
 
 import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path
-from tokenize import TokenError
 from typing import IO
 
 import numpy as np
@@ -14,26 +10,13 @@ from numpy.lib import format as npy
 from scipy.sparse import csr_array, load_npz
 
 from rayshard.errors import InputError
+from rayshard.formats.matrices.failures import intact
 from rayshard.formats.matrices.names import Wanted
 from rayshard.formats.matrices.size_limit import check_dense_size
 from rayshard.formats.matrices.sparse import as_csr, working_type
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGICS = (b"PK\x03\x04", b"PK\x05\x06")
-_DAMAGE = (
-    *(ValueError, TypeError, KeyError, IndexError, OverflowError, SyntaxError, TokenError),
-    *(EOFError, RuntimeError, zipfile.BadZipFile, zlib.error),
-)
-
-
-@contextmanager
-def _intact(source: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(f"{source} is cut short or damaged ({error}). Save it again.") from error
 
 
 def _header(file: IO[bytes], source: str) -> tuple[tuple[int, ...], np.dtype]:
@@ -49,9 +32,11 @@ def _header(file: IO[bytes], source: str) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def read_npy(content: Path | bytes, source: str) -> np.ndarray:
+def read_npy(content: Path | bytes, wanted: Wanted) -> np.ndarray:
     """The array in its working type: memory-mapped, if it is a file and has that type already."""
-    with _intact(source):
+    wanted.refuse_name()
+    source = wanted.file
+    with intact(source):
         with content.open("rb") if isinstance(content, Path) else BytesIO(content) as file:
             shape, dtype = _header(file, source)
         working = working_type(dtype, source)
@@ -68,16 +53,12 @@ def read_npz(content: Path | bytes, wanted: Wanted) -> np.ndarray | csr_array:
     """The sparse matrix that SciPy saved, or one of NumPy's arrays."""
     source = wanted.file
     file = content if isinstance(content, Path) else BytesIO(content)
-    with _intact(source), zipfile.ZipFile(file) as archive:
+    with intact(source), zipfile.ZipFile(file) as archive:
         headers = {}
         for name in archive.namelist():
             if name.endswith(".npy"):
                 with archive.open(name) as member:
                     headers[name.removesuffix(".npy")] = _header(member, source)
-        if not headers:
-            raise InputError(
-                f"{source} is a workbook or an archive without NumPy arrays. Export it as CSV."
-            )
         if {"format", "shape", "data"} <= headers.keys():
             wanted.refuse_name()
             for shape, dtype in headers.values():

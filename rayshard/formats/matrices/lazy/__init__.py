@@ -1,0 +1,1 @@
+"""Matrices whose rows are fetched when they are asked for."""

@@ -1,0 +1,138 @@
+"""The rows of a Dask array, and whether other machines can compute them."""
+
+import hashlib
+import io
+import math
+import os
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import cloudpickle  # type: ignore[import-untyped]
+import dask
+import numpy as np
+from scipy.sparse import block_array, csr_array, issparse
+
+from rayshard.coding.row_source import RowSource
+from rayshard.errors import InputError
+from rayshard.formats.matrices.failures import check_two_dimensions
+from rayshard.formats.matrices.lazy.stamps import Stamp
+from rayshard.formats.matrices.lazy.zarr_stores import local_folder
+from rayshard.formats.matrices.sparse import working_type
+
+_LABEL = "The Dask array"
+_MAX_GRAPH_BYTES = 32 * 2**20
+_KNOWN_CODE = {"dask", "numpy", "scipy", "zarr", "toolz", "cloudpickle", "copyreg", "numcodecs"}
+
+
+class DaskRows(RowSource):
+    def __init__(self, array: Any) -> None:
+        if any(map(math.isnan, array.shape)):
+            raise InputError(
+                f"{_LABEL} has an unknown shape. Call its compute_chunk_sizes() first."
+            )
+        check_two_dimensions(array.shape, _LABEL)
+        working_type(array.dtype, _LABEL)
+        super().__init__(self._read, array.shape, array.dtype)
+        # Assigning to a Dask array changes it in place. A copy shares only the graph so far.
+        self.array = array.copy()
+        self.chunk_rows = int(max(array.chunks[0]))
+        survey = _Survey(min(array.nbytes // 10, _MAX_GRAPH_BYTES))
+        self.portable = survey.finds_portable(self.array)
+        # Only the client that persisted an array can fetch its chunks.
+        self.scheduler = None if "distributed" in survey.packages else "synchronous"
+        self.stamps = [Stamp.of(path) for path in survey.paths] if self.portable else []
+        # The user's own functions may open files that the graph does not name.
+        own_code = self.portable and survey.has_own_code
+        self.first_row = self._digest_first_row() if own_code else None
+
+    def readable_here(self) -> bool:
+        if not all(stamp.holds() for stamp in self.stamps):
+            return False
+        return self.first_row is None or self._digest_first_row() == self.first_row != b""
+
+    def _digest_first_row(self) -> bytes:
+        """Empty if the row cannot be made: the real read then reports why."""
+        try:
+            row = self._read(0, 1)
+        except Exception:
+            return b""
+        parts = (row.indices, row.data) if issparse(row) else (row,)
+        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
+
+    def _read(self, start: int, stop: int) -> Any:
+        # Dask cannot slice or join every kind of sparse chunk, so both are done here.
+        edges = np.cumsum([0, *self.array.chunks[0]]).tolist()
+        first = int(np.searchsorted(edges, start, "right")) - 1
+        last = int(np.searchsorted(edges, stop, "left"))
+        cut = dask.delayed(_cut)
+        pieces = [
+            [cut(chunk, max(start - top, 0), stop - top) for chunk in chunks]
+            for top, chunks in zip(
+                edges[first:last], self.array.blocks[first:last].to_delayed(), strict=True
+            )
+        ]
+        (blocks,) = dask.compute(pieces, scheduler=self.scheduler)
+        if any(issparse(block) for row in blocks for block in row):
+            return block_array([list(map(csr_array, row)) for row in blocks], format="csr")
+        return blocks[0][0] if len(blocks) == len(blocks[0]) == 1 else np.block(blocks)
+
+
+def _cut(chunk: Any, start: int, stop: int) -> Any:
+    if hasattr(chunk, "tocsr"):
+        return csr_array(chunk.tocsr())[start:stop]
+    rows = chunk[start:stop]
+    if np.ma.is_masked(rows):
+        raise InputError(f"{_LABEL} has masked entries. Fill them with dask.array.ma.filled.")
+    # A view would keep the whole chunk alive.
+    return np.array(rows, copy=True if len(rows) < len(chunk) else None)
+
+
+class _Survey(cloudpickle.Pickler):
+    """Goes through a graph as pickling would, and notes what ties it to this process or machine."""
+
+    def __init__(self, data_allowance: int) -> None:
+        self.pickled = io.BytesIO()
+        super().__init__(self.pickled)
+        self.data_allowance = data_allowance
+        self.arrays: dict[int, np.ndarray] = {}
+        self.packages: set[str] = set()
+        self.paths: set[Path] = set()
+        self.has_own_code = False
+        self.is_local = False
+
+    def finds_portable(self, array: Any) -> bool:
+        try:
+            self.dump(array)
+        except Exception:
+            return False
+        held = sum(array.nbytes for array in self.arrays.values())
+        small = held <= self.data_allowance and self.pickled.tell() <= _MAX_GRAPH_BYTES
+        return small and not self.is_local
+
+    def persistent_id(self, obj: object) -> int | None:
+        """Whatever gets an id is not pickled, so no data is copied."""
+        package = str(type(obj).__module__).partition(".")[0]
+        self.packages.add(package)
+        if isinstance(obj, np.ndarray) and not obj.dtype.hasobject:
+            self.arrays[id(obj)] = obj
+            return 0
+        if package == "zarr" and hasattr(obj, "store") and hasattr(obj, "path"):
+            if folder := local_folder(obj):
+                self.paths.add(folder)
+            self.is_local |= not folder or not folder.is_absolute()
+            return 0
+        if package in ("distributed", "h5py") or (
+            hasattr(type(obj), "tocsr") and getattr(obj, "nnz", None)
+        ):
+            self.is_local = True
+            return 0
+        if isinstance(obj, str | Path) and os.path.isfile(obj) and not str(obj).endswith(".py"):
+            self.paths.add(Path(obj))
+            self.is_local |= not os.path.isabs(obj)
+        elif isinstance(obj, FunctionType):
+            self.has_own_code |= str(obj.__module__).partition(".")[0] not in _KNOWN_CODE
+        elif isinstance(obj, bytes | bytearray) and len(obj) > _MAX_GRAPH_BYTES:
+            self.is_local = True
+            return 0
+        return None

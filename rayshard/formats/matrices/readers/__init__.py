@@ -1,0 +1,1 @@
+"""The formats that are read whole, one to a module."""

@@ -1,0 +1,52 @@
+"""Formats that are recognised but not read, each with the way to convert it."""
+
+import re
+from collections.abc import Collection
+
+from rayshard.errors import InputError
+
+_WORKBOOK = "is a workbook. Export it as CSV."
+_UNPACK = "Unpack it first."
+_SIGNATURES = {
+    rb"\x80[\x02-\x05]": "is a pickle, which is never loaded. Save it with numpy.save.",
+    rb"\xd0\xcf\x11\xe0": _WORKBOOK,
+    rb"\x28\xb5\x2f\xfd": f"is compressed with Zstandard. {_UNPACK}",
+    rb"\x04\x22\x4d\x18": f"is compressed with LZ4. {_UNPACK}",
+    rb"\x1f\x9d": f"is compressed with Unix compress. {_UNPACK}",
+    rb"\x1f\x8b|\xfd7zXZ\0|BZh[1-9]1AY&SY": f"is compressed twice. {_UNPACK}",
+    rb"7z\xbc\xaf|Rar!\x1a": f"is a 7-Zip or RAR archive. {_UNPACK}",
+    rb"ARROW1\0\0": "is an Arrow or Feather file. Save it with pyarrow.parquet.write_table.",
+    rb"CDF[\x01\x02\x05]": "is a classic netCDF file. Convert it with nccopy -k nc4.",
+    rb"RD[XA][23]\n|X\n\0\0\0": "is R data. Save it in R with Matrix::writeMM or write.csv.",
+    rb"SQLite format 3\0": "is an SQLite database. Export the table as CSV.",
+    rb"(\0{4})?\0\x12\x7b[\x50\x4e]": (
+        "is a PETSc binary file. Write it with the viewer format ascii_matrixmarket."
+    ),
+    rb"Octave-1-[LB]": "is in Octave's own format. Save it with save -v7.",
+    # One dense variable in Octave's text is a plain table with comments.
+    rb"(#.*\n)*?# name: .*\n(# type: (sparse|diagonal|permutation|.*range)|(?s:.*)\n# name: )": (
+        "is in Octave's own format. Save it with save -v7."
+    ),
+    rb"version https://git-lfs": "is a Git LFS pointer. Fetch the real file with git lfs pull.",
+    rb"(?i)\s*<(!doctype html|html)": "is a web page. Download the data file itself.",
+    rb"(?i).*\n[ \d]+\r?\n[rcpiq][suhzr][ae] [ \d]+\r?\n *\(": (
+        "is a Harwell-Boeing or Rutherford-Boeing file. Use the same matrix in Matrix Market or "
+        "MATLAB form, or convert it with scipy.io.mmwrite('A.mtx', scipy.io.hb_read(FILE))."
+    ),
+}
+
+
+def refuse_foreign(start: bytes, source: str) -> None:
+    for signature, message in _SIGNATURES.items():
+        if re.match(signature, start):
+            raise InputError(f"{source} {message}")
+
+
+def refuse_foreign_zip(names: Collection[str], source: str) -> None:
+    if any(name.startswith(("xl/", "Index/Document")) or name == "content.xml" for name in names):
+        raise InputError(f"{source} {_WORKBOOK}")
+    if any(name.endswith("/data.pkl") for name in names):
+        raise InputError(
+            f"{source} is a PyTorch file, whose pickles are never loaded. "
+            "Save it with numpy.save(FILE, tensor.numpy())."
+        )

@@ -1,0 +1,64 @@
+"""Time reading a Matrix Market file of 10^7 entries against scipy.io.mmread.
+
+mmread checks less, and returns the entries as they come. Ours also checks every line and sorts the
+entries into rows, which costs more the further they are from that order. The target is for entries
+by column, as the SuiteSparse collection stores them, and by row, as SciPy writes a CSR matrix.
+"""
+
+import argparse
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.io import mmread, mmwrite
+from scipy.sparse import coo_array
+
+from rayshard.formats.matrices.files import read_matrix
+
+SHAPE = 200_000, 20_000
+TARGET = 2.0
+TURNS = 5
+
+
+def orderings(entries: int) -> Iterator[tuple[str, Any]]:
+    rng = np.random.default_rng(0)
+    places = tuple(rng.integers(side, size=entries, dtype=np.int32) for side in SHAPE)
+    shuffled = coo_array((rng.standard_normal(entries), places), SHAPE)
+    yield "by column", shuffled.tocsc()
+    yield "by row", shuffled.tocsr()
+    yield "shuffled", shuffled
+
+
+def seconds(read: Callable[[Path], object], path: Path) -> float:
+    start = time.perf_counter()
+    read(path)
+    return time.perf_counter() - start
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--entries", type=int, default=10**7)
+    entries = parser.parse_args().entries
+    print(f"{'entries':<10}{'mmread':>9}{'rayshard':>10}{'ratio':>7}")
+    missed = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "matrix.mtx")
+        for order, matrix in orderings(entries):
+            mmwrite(path, matrix, symmetry="general")
+            if abs(read_matrix(path) - matrix).max() > 1e-12:
+                sys.exit(f"The matrix {order} was misread.")
+            turns = [[seconds(read, path) for read in (mmread, read_matrix)] for _ in range(TURNS)]
+            theirs, ours = np.median(turns, axis=0)
+            print(f"{order:<10}{theirs:>8.2f}s{ours:>9.2f}s{ours / theirs:>7.2f}", flush=True)
+            if ours > TARGET * theirs and order != "shuffled":
+                missed.append(order)
+    print(f"Target of {TARGET:g}: {'missed ' + ' and '.join(missed) if missed else 'met'}.")
+    return bool(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
