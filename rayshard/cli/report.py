@@ -1,4 +1,4 @@
-"""`rayshard report`: one HTML page, with figures and CSV, from saved runs."""
+"""`rayshard report`: findings and one HTML page from saved runs."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +9,9 @@ from rayshard.cli.common import JsonFlag, print_json, stderr, stdout
 
 
 def report_command(
-    directory: Annotated[Path, typer.Argument(help="The directory given to `run --out`.")],
+    directory: Annotated[
+        Path, typer.Argument(help="The directory given to `run --out` or `Cluster(out=)`.")
+    ],
     round_index: Annotated[
         int | None,
         typer.Option(
@@ -18,14 +20,19 @@ def report_command(
     ] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Write DIRECTORY/report.html, its figures as PNG and PDF, and the rounds as CSV."""
-    from rayshard.report.page.document import write_report
+    """Say what saved runs show, and write DIRECTORY/report.html with figures, CSV and traces."""
+    from rayshard.report.page.document import run_title, write_report
 
     with stderr.status("Drawing"):
-        page, figures, tables = write_report(directory, round_index)
+        report = write_report(directory, round_index)
     if json:
-        files = {"figures": list(map(str, figures)), "tables": list(map(str, tables))}
-        print_json({"page": str(page), **files})
-    else:
-        names = " and ".join(table.name for table in tables)
-        stdout.print(f"Wrote {page}, with {names} and figures/ beside it.", soft_wrap=True)
+        files = {"figures": report.figures, "tables": report.tables, "traces": report.traces}
+        paths = {kind: list(map(str, paths)) for kind, paths in files.items()}
+        findings = [found.as_json() for found in report.findings]
+        print_json({"page": str(report.page), **paths, "findings": findings})
+        return
+    for found in report.findings:
+        lines = [run_title(found.run), *(f"  {sentence}" for sentence in found.sentences), ""]
+        stdout.print("\n".join(lines), soft_wrap=True)
+    names = ", ".join(path.name for path in (*report.tables, *report.traces))
+    stdout.print(f"Wrote {report.page}, with {names} and figures/ beside it.", soft_wrap=True)

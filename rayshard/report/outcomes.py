@@ -1,17 +1,23 @@
 """What each policy of a saved run achieved, and what became of the work that it handed out."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rayshard.errors import InputError
 from rayshard.formats.runs.records import Revision, SavedRun
 from rayshard.model.distribution import Distribution
 from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord, NodeRecord, RoundRecord
+from rayshard.model.stats import Stats
+
+# With fewer rounds, there is over a 5% chance that even the longest is below the true quantile.
+ROUNDS_NEEDED = {"p95": 59, "p99": 299}
 
 
 @dataclass(frozen=True)
@@ -24,17 +30,39 @@ class Work:
     wasted_time: float
 
     @property
+    def sent(self) -> float:
+        return self.used + self.unused + self.never_returned
+
+    def share(self, rows: float) -> float:
+        """`rows` as a share of those sent out."""
+        return rows / self.sent if self.sent else 0.0
+
+    @property
     def wasted_rows(self) -> float:
-        return 1 - self.used / (self.used + self.unused + self.never_returned or math.nan)
+        return self.share(self.unused + self.never_returned)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """One policy in one run. `plan` is the one it began with."""
+    """One policy in one run. `plan` is the one it began with.
+
+    `round_weights` are those of `SavedRun`. `laws_known` is False where the plan's scenario holds
+    only placeholders.
+    """
 
     plan: Plan
     rounds: tuple[RoundRecord, ...]
     revisions: tuple[Revision, ...]
+    round_weights: dict[int, float] = field(default_factory=dict)
+    laws_known: bool = True
+
+    @property
+    def policy(self) -> str:
+        return self.plan.policy
+
+    def plan_at(self, round_index: int) -> Plan:
+        revised = bisect_right(self.revisions, round_index, key=lambda revision: revision.round)
+        return self.revisions[revised - 1].plan if revised else self.plan
 
     @cached_property
     def finished(self) -> list[RoundRecord]:
@@ -45,28 +73,66 @@ class Outcome:
         return np.array([record.delay_s for record in self.finished], dtype=float)
 
     @cached_property
-    def modelled(self) -> np.ndarray:
-        return np.array([r.modelled_s for r in self.finished if r.modelled_s is not None])
+    def weights(self) -> np.ndarray:
+        """How many rounds each finished one stands for."""
+        return np.array([self.round_weights.get(record.round, 1.0) for record in self.finished])
+
+    def mean(self, values: ArrayLike) -> float:
+        """The mean of a value given for each finished round."""
+        return float(np.average(np.asarray(values), weights=self.weights))
+
+    def quantile(self, level: float) -> float:
+        return weighted_quantile(self.measured, self.weights, level)
 
     @cached_property
-    def predicted(self) -> Distribution:
-        return Distribution(self.plan)
+    def stats(self) -> Stats:
+        return Stats(self.mean(self.measured), *map(self.quantile, (0.5, 0.95, 0.99)))
+
+    def supports(self, statistic: str) -> bool:
+        """Whether there are rounds enough for "mean", "p95" or "p99"."""
+        return len(self.finished) >= ROUNDS_NEEDED.get(statistic, 1)
+
+    @cached_property
+    def modelled(self) -> np.ndarray:
+        """Empty unless every finished round has one."""
+        delays = [record.modelled_s for record in self.finished]
+        return np.array([] if None in delays else delays)
+
+    @cached_property
+    def predicted(self) -> Distribution | None:
+        return Distribution(self.plan) if self.laws_known else None
 
     @cached_property
     def work(self) -> Work:
         """Only for an outcome with finished rounds."""
-        used = returned = sent = busy = useful = 0.0
-        for _, master, node in tasks(self.finished):
-            if node.dispatched_s is None:
-                continue
-            sent += node.rows
-            returned += returned_rows(node)
-            used += node.used_rows
-            busy += max(stopped_s(master, node) - node.dispatched_s, 0)
-            last_used = max((chunk.arrived_s for chunk in node.chunks if chunk.used), default=0)
-            useful += max(last_used - node.dispatched_s, 0)
-        rows = np.array([used, returned - used, sent - returned]) / len(self.finished)
-        return Work(rows[0], rows[1], rows[2], max(1 - useful / busy, 0) if busy else 0.0)
+        totals = np.average([_work_in(r) for r in self.finished], axis=0, weights=self.weights)
+        sent, returned, used, busy, useful = totals.tolist()
+        return Work(
+            used, returned - used, sent - returned, max(1 - useful / busy, 0) if busy else 0
+        )
+
+
+def _work_in(record: RoundRecord) -> tuple[float, ...]:
+    """Rows sent, returned and used, and the seconds that nodes were busy and of use."""
+    sent = returned = used = busy = useful = 0.0
+    for _, master, node in tasks([record]):
+        if node.dispatched_s is None:
+            continue
+        sent += node.rows
+        returned += returned_rows(node)
+        used += node.used_rows
+        busy += max(stopped_s(master, node) - node.dispatched_s, 0)
+        last_used = max((chunk.arrived_s for chunk in node.chunks if chunk.used), default=0)
+        useful += max(last_used - node.dispatched_s, 0)
+    return sent, returned, used, busy, useful
+
+
+def weighted_quantile(values: np.ndarray, weights: np.ndarray, level: float) -> float:
+    """NumPy's usual quantile, as if each value came `weights` times. No weight is below 1."""
+    order = np.argsort(values)
+    ends = np.cumsum(weights[order])
+    ranks = np.column_stack([ends - weights[order], ends - 1]).ravel()
+    return float(np.interp(level * ranks[-1], ranks, np.repeat(values[order], 2)))
 
 
 def outcomes_of(run: SavedRun) -> list[Outcome]:
@@ -75,9 +141,22 @@ def outcomes_of(run: SavedRun) -> list[Outcome]:
             plan,
             tuple(record for record in run.rounds if record.policy == plan.policy),
             tuple(change for change in run.revisions if change.plan.policy == plan.policy),
+            run.weights,
+            run.settings.get("laws") != "unknown",
         )
         for plan in run.plans
     ]
+
+
+def dense_bytes(run: SavedRun) -> int:
+    masters = run.plans[0].scenario.masters
+    return sum(m.rows * m.cols * np.dtype(m.dtype).itemsize for m in masters)
+
+
+def matrix_bytes(run: SavedRun) -> float:
+    """What the shards would take with no redundancy. A sparse matrix is below `dense_bytes`."""
+    stored = run.settings.get("stored_bytes")
+    return stored / run.plans[0].redundancy if stored else dense_bytes(run)
 
 
 def tasks(rounds: Sequence[RoundRecord]) -> Iterator[tuple[RoundRecord, MasterRecord, NodeRecord]]:
@@ -120,7 +199,7 @@ def typical_round(outcomes: Sequence[Outcome]) -> int:
     """The round that most policies finished, and nearest to each one's median delay."""
     distances: dict[int, list[float]] = {}
     for outcome in outcomes:
-        ratios = outcome.measured / np.median(outcome.measured)
+        ratios = outcome.measured / outcome.stats.p50_s
         for record, ratio in zip(outcome.finished, ratios, strict=True):
             distances.setdefault(record.round, []).append(abs(ratio - 1))
     return min(distances, key=lambda index: (-len(distances[index]), sum(distances[index])))

@@ -1,4 +1,4 @@
-"""Times as people read them."""
+"""Times and sizes as people read them."""
 
 
 def time_unit(seconds: float) -> tuple[str, float]:
@@ -15,3 +15,10 @@ def three_figures(value: float) -> str:
 def format_time(seconds: float) -> str:
     unit, per_second = time_unit(seconds)
     return f"{three_figures(seconds * per_second)} {unit}"
+
+
+def format_bytes(count: float) -> str:
+    for unit, size in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= size:
+            return f"{three_figures(count / size)} {unit}"
+    return f"{count:.0f} bytes"

@@ -31,7 +31,7 @@ from rayshard.model.scenario import Scenario
 FORMAT = 1
 _FOLDER = re.compile(r"run-([0-9]+)")
 _ROUND = TypeAdapter(RoundRecord)
-_WEIGHT: TypeAdapter[float] = TypeAdapter(Annotated[float, Field(gt=0, allow_inf_nan=False)])
+_WEIGHT: TypeAdapter[float] = TypeAdapter(Annotated[float, Field(ge=1, allow_inf_nan=False)])
 _MASTER_PLANS = TypeAdapter(tuple[MasterPlan, ...])
 
 
@@ -63,6 +63,25 @@ class SavedRun:
     @property
     def name(self) -> str:
         return self.folder.resolve().name
+
+    @property
+    def from_operator(self) -> bool:
+        """Whether its rounds are the products of a user's program."""
+        return self.settings.get("source") == "operator"
+
+    @property
+    def injected(self) -> bool:
+        return self.settings.get("delays", "none") != "none"
+
+    @property
+    def hosts(self) -> dict[str, str]:
+        """Each worker's machine when the run began."""
+        return {worker["name"]: worker["host"] for worker in self.settings.get("workers", ())}
+
+    @property
+    def workers_apart(self) -> bool:
+        """Whether every worker had a machine of its own."""
+        return len(set(self.hosts.values())) == len(self.hosts) > 1
 
 
 def check_run_directory(directory: Path) -> None:

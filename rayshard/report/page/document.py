@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -9,61 +10,97 @@ from matplotlib.figure import Figure
 from rayshard.errors import InputError
 from rayshard.formats.atomic import check_writable, write_text
 from rayshard.formats.runs.records import SavedRun, read_runs
+from rayshard.report.findings.summary import Findings, findings_of
 from rayshard.report.outcomes import Outcome, check_round, outcomes_of, typical_round
 from rayshard.report.page import run_tables
-from rayshard.report.page.markup import document, element, folded, image
+from rayshard.report.page.glossary import TERMS, policy_line
+from rayshard.report.page.markup import (
+    bullets,
+    definitions,
+    document,
+    element,
+    file_links,
+    folded,
+    image,
+)
 from rayshard.report.page.spreadsheets import write_spreadsheets
+from rayshard.report.page.trace import write_trace
 from rayshard.report.plots import charts
-from rayshard.report.plots.figures import house_style, save_figure
+from rayshard.report.plots.figures import house_style, policy_colours, save_figure
+from rayshard.report.plots.stragglers import heat_maps, stall_figure
 from rayshard.report.plots.timeline import lane_count, timeline_figure
 
 # Timelines share one figure up to this many lanes. Beyond it each policy gets its own.
 _SHARED_LANES = 70
-_DELAYS = (
-    "A round lasts until its slowest master has decoded. Measured is the wall clock. Modelled is "
-    "what the same rounds' injected delays give with no overhead; without injection there is none. "
-    "Predicted is the plan's distribution under the scenario's delay laws, also with no overhead."
-)
 _TIMELINE = (
     "One lane is one node's task. A chunk's bar ends when its result reached the master. "
     "Grey is work that had not come back when the master could decode."
 )
-_WORK = (
-    "Rows in a mean round. Busy time runs from a task's dispatch until it is done or cancelled, "
-    "and is wasted after its last used result. Cancelled rows may never have been computed."
-)
+_WORK = "The rows sent out in a mean round, by their fate. Cancelled rows may never be computed."
 _STRAGGLERS = (
-    "Measured time per returned row, from dispatch to arrival. A dark row is a slow node, and a "
-    "dark cell a passing straggler."
+    "Measured time per returned row, from dispatch to arrival, on one scale for all policies. A "
+    "dark row is a slow node, and a dark cell a passing straggler."
 )
 
 
-def write_report(
-    directory: Path, round_index: int | None = None
-) -> tuple[Path, list[Path], list[Path]]:
-    """Write the report, and return the paths of its page, its figures and its CSV files."""
+@dataclass(frozen=True)
+class Report:
+    """The files written, and the findings on each run, oldest first."""
+
+    page: Path
+    figures: list[Path]
+    tables: list[Path]
+    traces: list[Path]
+    findings: list[Findings]
+
+
+def write_report(directory: Path, round_index: int | None = None) -> Report:
     runs = read_runs(directory)
     if round_index is not None:
         check_round(runs, round_index)
     page = directory / "report.html"
     check_writable(page)
-    gallery = _Gallery(directory / "figures")
-    with house_style():
-        parts = [part for run in runs for part in _run_section(run, gallery, round_index)]
+    policies = [plan.policy for run in runs for plan in run.plans]
+    gallery = _Gallery(directory / "figures", policy_colours(policies))
+    findings = [findings_of(run) for run in runs]
     tables = write_spreadsheets(directory, runs)
+    traces: list[Path] = []
+    sections: list[str] = []
+    for found in findings:
+        shown = 0
+        if found.clock:
+            shown = typical_round(found.outcomes) if round_index is None else round_index
+            traces.append(directory / f"{found.run.name}.trace.json")
+            write_trace(traces[-1], found.clock, found.stalls, shown)
+        with house_style():
+            sections += _run_section(found, gallery, shown, typical=round_index is None)
+    parts = [
+        *(bullets(f"Findings of {run_title(f.run)}", f.sentences) for f in reversed(findings)),
+        file_links("The rounds as CSV:", (path.name for path in tables)),
+        file_links("Timelines for Perfetto:", (path.name for path in traces)) if traces else "",
+        *sections,
+        element("h2", "Terms"),
+        definitions(TERMS),
+    ]
     write_text(page, document("rayshard report", parts))
-    return page, gallery.saved, tables
+    return Report(page, gallery.saved, tables, traces, findings)
+
+
+def run_title(run: SavedRun) -> str:
+    adjoint = " (the adjoint)" if run.settings.get("transposed") else ""
+    return f"{run.name}: {run.plans[0].scenario.name}{adjoint}"
 
 
 class _Gallery:
     """Saves each figure as PNG and PDF, and hands it back as an image for the page."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, colours: dict[str, str]) -> None:
         try:
             folder.mkdir(exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot create {folder}: {error.strerror}.") from error
         self.folder = folder
+        self.colours = colours
         self.saved: list[Path] = []
 
     def add(self, figure: Figure, description: str, *name: str) -> str:
@@ -75,31 +112,40 @@ class _Gallery:
         return image(png.read_bytes(), description)
 
 
-def _run_section(run: SavedRun, gallery: _Gallery, round_index: int | None) -> Iterator[str]:
-    outcomes = outcomes_of(run)
-    yield element("h2", f"{run.name}: {run.plans[0].scenario.name}")
+def _run_section(findings: Findings, gallery: _Gallery, shown: int, typical: bool) -> Iterator[str]:
+    run, outcomes = findings.run, findings.outcomes
+    yield element("h2", run_title(run))
     yield from run_tables.about(run)
-    yield from run_tables.notices(run, outcomes)
-    outcomes = [outcome for outcome in outcomes if outcome.finished]
-    if not outcomes:
+    yield from run_tables.notices(run, outcomes_of(run))
+    if not findings.clock:
         yield element("p", "No round of this run finished.", "alert")
         return
 
     yield element("h3", "Delay")
-    yield element("p", _DELAYS)
     yield run_tables.delay_table(outcomes)
-    yield gallery.add(charts.delay_figure(outcomes), "Delay distributions", run.name, "delays")
+    figure = charts.delay_figure(outcomes, gallery.colours)
+    yield gallery.add(figure, "Delay distributions", run.name, "delays")
 
-    yield from _timelines(run, outcomes, gallery, round_index)
+    yield element("h3", "Policies and their price")
+    yield definitions({outcome.policy: policy_line(outcome.policy) for outcome in outcomes})
+    yield run_tables.coding_table(run, outcomes)
 
     yield element("h3", "Stragglers")
+    if findings.stragglers:
+        yield run_tables.straggler_table(findings, findings.clock)
+    if findings.stalls:
+        figure = stall_figure(run.plans[0].scenario, findings.stalls, findings.clock)
+        yield gallery.add(figure, "Stalls over time", run.name, "stalls")
     yield element("p", _STRAGGLERS)
     # With many workers these charts are tall, so all but the last policy's start folded.
     few = len(run.plans[0].scenario.workers) <= 20
-    for outcome in outcomes:
-        policy, figure = outcome.plan.policy, charts.straggler_figure(outcome)
+    for outcome, figure in zip(outcomes, heat_maps(outcomes), strict=True):
+        policy = outcome.policy
         picture = gallery.add(figure, f"Stragglers under {policy}", run.name, "stragglers", policy)
         yield picture if few else folded(policy, picture, shown=outcome is outcomes[-1])
+
+    yield element("h3", f"Round {shown}" + ", a typical one" * typical)
+    yield from _timelines(run, outcomes, gallery, shown)
 
     yield element("h3", "Wasted work")
     yield element("p", _WORK)
@@ -111,18 +157,17 @@ def _run_section(run: SavedRun, gallery: _Gallery, round_index: int | None) -> I
         versions = [("", outcome.plan)]
         versions += [(f" from round {last.round}", last.plan) for last in outcome.revisions[-1:]]
         for when, plan in versions:
-            label, figure = plan.policy + when, charts.loads_figure(plan, when)
+            label = plan.policy + when
+            figure = charts.loads_figure(plan, gallery.colours[plan.policy], when)
             picture = gallery.add(figure, f"Loads under {label}", run.name, "loads", label)
             yield picture if few else folded(label, picture, shown=outcome is outcomes[-1])
             yield folded(f"{label}, as a table", run_tables.load_table(plan))
 
 
 def _timelines(
-    run: SavedRun, outcomes: Sequence[Outcome], gallery: _Gallery, round_index: int | None
+    run: SavedRun, outcomes: Sequence[Outcome], gallery: _Gallery, chosen: int
 ) -> Iterator[str]:
-    chosen = typical_round(outcomes) if round_index is None else round_index
     records = [r for outcome in outcomes for r in outcome.finished if r.round == chosen]
-    yield element("h3", f"Round {chosen}" + (", a typical one" if round_index is None else ""))
     yield element("p", _TIMELINE if records else "This run did not finish that round.")
     if not records:
         return

@@ -1,14 +1,15 @@
 """The tables and notices on a report's page, as HTML."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple
 
 from rayshard.formats.runs.records import SavedRun
 from rayshard.model.plan import Plan
-from rayshard.model.stats import Stats
-from rayshard.report.outcomes import Outcome
+from rayshard.report.findings.clock import Clock
+from rayshard.report.findings.sentences import habit
+from rayshard.report.findings.summary import Findings
+from rayshard.report.outcomes import Outcome, matrix_bytes
 from rayshard.report.page.markup import element, table
-from rayshard.report.units import format_time
+from rayshard.report.units import format_bytes, format_time
 
 _NONE = "–"
 
@@ -16,10 +17,13 @@ _NONE = "–"
 def about(run: SavedRun) -> Iterator[str]:
     scenario = run.plans[0].scenario
     facts = {"masters": len(scenario.masters), "workers": len(scenario.workers)}
-    facts |= {key: value for key, value in run.settings.items() if key not in facts}
+    hidden = {*facts, "laws", "stored_bytes"}
+    facts |= {key: value for key, value in run.settings.items() if key not in hidden}
     listed = [
         f"{key} {value}" for key, value in facts.items() if isinstance(value, str | int | float)
     ]
+    shapes = [f"{m.name}: {m.rows:,} × {m.cols:,}, {m.dtype}" for m in scenario.masters]
+    yield element("p", " · ".join(shapes))
     yield element("p", " · ".join(listed), "quiet")
     versions = [f"{name} {version}" for name, version in run.versions.items()]
     yield element("p", " · ".join([f"started {run.started}", *versions]), "quiet")
@@ -38,49 +42,90 @@ def notices(run: SavedRun, outcomes: Sequence[Outcome]) -> Iterator[str]:
             )
             yield element("p", text, "alert")
         if outcome.revisions:
-            rounds = ", ".join(str(revision.round) for revision in outcome.revisions)
-            text = f"{policy} changed its plan at round {rounds}. The prediction is for its first."
+            rounds = ", ".join(str(revision.round) for revision in outcome.revisions[:20])
+            text = f"{policy} changed its plan at round {rounds}"
+            text += " and later." if outcome.revisions[20:] else "."
+            text += " The prediction is for its first." * outcome.laws_known
             yield element("p", text, "quiet")
         yield from (element("p", f"{policy}: {note}", "quiet") for note in outcome.plan.notes)
+    if run.weights:
+        text = "These rounds are a sample of the products. Every figure is weighted to suit."
+        yield element("p", text, "quiet")
     if any(worker.slowdown for worker in run.plans[0].scenario.workers):
         yield element("p", "The prediction leaves out the scenario's slowdown.", "quiet")
 
 
 def delay_table(outcomes: Sequence[Outcome]) -> str:
-    def row(outcome: Outcome) -> list[str]:
-        measured, predicted = Stats.of(outcome.measured), outcome.predicted.stats
+    def row(outcome: Outcome) -> dict[str, str]:
+        measured = outcome.stats
+        cells = {
+            "policy": outcome.policy,
+            "rounds": f"{len(outcome.finished):,}",
+            "measured mean": format_time(measured.mean_s),
+            "p50": format_time(measured.p50_s),
+            "p95": format_time(measured.p95_s) if outcome.supports("p95") else "too few",
+            "p99": format_time(measured.p99_s) if outcome.supports("p99") else "too few",
+            "modelled mean": _NONE,
+        }
+        if outcome.modelled.size:
+            cells["modelled mean"] = format_time(outcome.mean(outcome.modelled))
+        if outcome.predicted:
+            predicted = outcome.predicted.stats
+            cells["predicted mean"] = format_time(predicted.mean_s)
+            cells["predicted p95"] = format_time(predicted.p95_s)
+            cells["measured over predicted"] = f"{measured.mean_s / predicted.mean_s:,.2f}"
         errors = [m.error for r in outcome.finished for m in r.masters if m.error is not None]
-        return [
-            outcome.plan.policy,
-            f"{len(outcome.finished):,}",
-            *map(format_time, astuple(measured)),
-            format_time(outcome.modelled.mean()) if outcome.modelled.size else _NONE,
-            format_time(predicted.mean_s),
-            format_time(predicted.p95_s),
-            f"{measured.mean_s / predicted.mean_s:,.2f}",
-            f"{max(errors):.0e}" if errors else _NONE,
-        ]
+        return cells | {"worst error": f"{max(errors):.0e}" if errors else _NONE}
 
-    header = (
-        *("policy", "rounds", "measured mean", "p50", "p95", "p99", "modelled mean"),
-        *("predicted mean", "predicted p95", "measured over predicted", "worst error"),
+    return _table_of(list(map(row, outcomes)))
+
+
+def coding_table(run: SavedRun, outcomes: Sequence[Outcome]) -> str:
+    def row(outcome: Outcome) -> dict[str, str]:
+        encode_s = run.settings.get("encode_s", {}).get(outcome.policy)
+        decodes = [max(master.decode_s for master in r.masters) for r in outcome.finished]
+        recomputed = [sum(m.recomputed_rows for m in r.masters) for r in outcome.finished]
+        return {
+            "policy": outcome.policy,
+            "redundancy": f"{outcome.plan.redundancy:.2f}",
+            "shards": format_bytes(outcome.plan.redundancy * matrix_bytes(run)),
+            "encode, once": _NONE if encode_s is None else format_time(encode_s),
+            "decode, in a mean round": format_time(outcome.mean(decodes)),
+            "rows recomputed, in a mean round": f"{outcome.mean(recomputed):,.0f}",
+        }
+
+    return _table_of(list(map(row, outcomes)))
+
+
+def straggler_table(findings: Findings, clock: Clock) -> str:
+    policies = [outcome.policy for outcome in findings.outcomes]
+    rows = (
+        [
+            f"{straggler.node} {habit(straggler, clock)}",
+            *(format_time(findings.costs[p].by_node.get(straggler.node, 0)) for p in policies),
+        ]
+        for straggler in findings.stragglers
     )
-    return table(header, map(row, outcomes))
+    return table(["what it adds to a mean round of", *policies], rows)
 
 
 def work_table(outcomes: Sequence[Outcome]) -> str:
-    def row(outcome: Outcome) -> list[str]:
+    def row(outcome: Outcome) -> dict[str, str]:
         work = outcome.work
-        recomputed = sum(m.recomputed_rows for r in outcome.finished for m in r.masters)
-        rows = work.used, work.unused, work.never_returned, recomputed / len(outcome.finished)
-        shares = f"{work.wasted_rows:.0%}", f"{work.wasted_time:.0%}"
-        return [outcome.plan.policy, *(f"{count:,.0f}" for count in rows), *shares]
+        return {
+            "policy": outcome.policy,
+            "rows sent out": f"{work.sent:,.0f}",
+            "used": f"{work.share(work.used):.0%}",
+            "returned, not used": f"{work.share(work.unused):.0%}",
+            "cancelled or lost": f"{work.share(work.never_returned):.0%}",
+            "wasted in all": f"{work.wasted_rows:.0%}",
+        }
 
-    header = (
-        *("policy", "rows used", "returned, not used", "cancelled or lost"),
-        *("recomputed by masters", "wasted rows", "wasted busy time"),
-    )
-    return table(header, map(row, outcomes))
+    return _table_of(list(map(row, outcomes)))
+
+
+def _table_of(rows: list[dict[str, str]]) -> str:
+    return table(list(rows[0]), (list(row.values()) for row in rows))
 
 
 def load_table(plan: Plan) -> str:

@@ -21,7 +21,7 @@ def write_spreadsheets(directory: Path, runs: Sequence[SavedRun]) -> list[Path]:
 def _round_rows(runs: Sequence[SavedRun]) -> Iterator[Row]:
     yield (
         *("run", "policy", "round", "measured_s", "modelled_s", "slowest_master", "decode_s"),
-        *("parity_rows", "recomputed_rows", "error", "failure"),
+        *("parity_rows", "recomputed_rows", "error", "failure", "started_at", "weight"),
     )
     for run in runs:
         for record in run.rounds:
@@ -34,6 +34,8 @@ def _round_rows(runs: Sequence[SavedRun]) -> Iterator[Row]:
                 sum(master.recomputed_rows for master in masters),
                 max((master.error for master in masters if master.error is not None), default=None),
                 record.failure,
+                min((m.started_at for m in masters if m.started_at is not None), default=None),
+                run.weights.get(record.round, 1),
             )
 
 

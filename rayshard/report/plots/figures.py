@@ -1,8 +1,9 @@
 """The look that all figures share, and saving them."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import cycle
 from pathlib import Path
 
 import matplotlib
@@ -14,6 +15,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from rayshard.errors import InputError
 from rayshard.formats.atomic import atomic_file
+from rayshard.model.scenario import Scenario
 
 WIDTH_INCHES = 9.5
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -26,8 +28,12 @@ BLUE, ORANGE, GREEN, RED, SKY, PINK = (
     "#CC79A7",
 )
 GREY, INK = "#C4C8CC", "#222222"
-_SERIES = (BLUE, ORANGE, GREEN, RED, PINK, SKY, INK, "#8C6D31", "#7B4FA3", "#8A8F94")
-SERIES_COLOURS = len(_SERIES)
+# In a report, blues are computing, orange is the link, grey is cancelled and red is trouble. So
+# policies take other hues.
+_POLICY_COLOURS = (
+    *(GREEN, "#7B4FA3", "#8C6D31", PINK, "#B5B800"),
+    *("#004D40", "#3D1A5B", "#7FD18B", "#4A3210", "#C9A7F0"),
+)
 _EXTENSIONS = (".png", ".pdf", ".svg")
 _MAX_LABEL = 28
 _MAX_LABELLED_LANES = 90
@@ -59,8 +65,15 @@ def new_figure(height_inches: float) -> Figure:
     return Figure(figsize=(WIDTH_INCHES, height_inches), layout="constrained")
 
 
-def series_colour(index: int) -> str:
-    return _SERIES[index % len(_SERIES)]
+def policy_colours(policies: Iterable[str]) -> dict[str, str]:
+    return dict(zip(dict.fromkeys(policies), cycle(_POLICY_COLOURS), strict=False))
+
+
+def node_lanes(scenario: Scenario, names: set[str]) -> dict[str, int]:
+    """A lane for each of `names`, in the scenario's order with the masters first."""
+    ordered = [m.name for m in scenario.masters] + [w.name for w in scenario.workers]
+    known = [name for name in ordered if name in names]
+    return {name: lane for lane, name in enumerate(known + sorted(names - set(known)))}
 
 
 def short(name: str) -> str:

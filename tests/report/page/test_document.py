@@ -17,10 +17,13 @@ from rayshard.model.delays import DelayLaw
 from rayshard.model.plan import MasterPlan, NodePlan, Plan
 from rayshard.model.rounds import ChunkRecord, MasterRecord, NodeRecord, RoundRecord
 from rayshard.model.scenario import Master, Scenario, Worker
+from rayshard.planning.policies import POLICIES
 from rayshard.report.outcomes import Outcome, outcomes_of, typical_round
 from rayshard.report.page.document import write_report
+from rayshard.report.page.glossary import policy_line
 from rayshard.report.plots import charts
 from rayshard.report.plots.figures import house_style
+from rayshard.report.plots.stragglers import heat_maps
 from rayshard.report.plots.timeline import spans, timeline_figure
 
 MASTER, QUICK, SLOW = "=1+1", '<script>alert("速")</script>', r"$\bad{$"
@@ -64,7 +67,9 @@ class Page(HTMLParser):
 @pytest.fixture(scope="module")
 def directory(tmp_path_factory):
     directory = tmp_path_factory.mktemp("runs")
-    with RunWriter(directory, [PLAN], {"rounds": 9, "delays": "none"}) as writer:
+    with RunWriter(
+        directory, [PLAN], {"rounds": 9, "delays": "none", "encode_s": {"stream": 0.123}}
+    ) as writer:
         for played in ROUNDS:
             writer.append(played)
         writer.revise(3, replace(PLAN, scenario=SCENARIO.scaled(3)))
@@ -87,8 +92,8 @@ def page(directory, written):
 
 
 def test_the_page_needs_no_other_file(page, written):
-    pictures = [link.removeprefix("data:image/png;base64,") for link in page.links[1:]]
-    assert page.links[0] == "data:,"
+    pictures = [link.removeprefix("data:image/png;base64,") for link in page.links[4:]]
+    assert page.links[:4] == ["data:,", "rounds.csv", "nodes.csv", "run-001.trace.json"]
     assert len(pictures) == 6 == len(written["figures"]) / 2
     assert all(base64.b64decode(picture).startswith(b"\x89PNG") for picture in pictures)
 
@@ -108,6 +113,28 @@ def test_the_table_leaves_out_failed_rounds_and_shows_no_model_without_draws(pag
     start = page.texts.index("stream")
     rounds, mean, median, _, _, modelled = page.texts[start + 1 : start + 7]
     assert (rounds, mean, median, modelled) == ("3", "30.0 ms", "20.0 ms", "–")
+
+
+def test_the_page_opens_with_the_findings_that_the_json_has(page, written):
+    sentences = written["findings"][0]["sentences"]
+    assert "The delays were real" in sentences[0]
+    assert max(map(page.texts.index, sentences)) < page.texts.index("Delay")
+
+
+def test_the_page_gives_shapes_and_coding_times_and_no_quantile_that_it_cannot_know(page):
+    assert {"=1+1: 10 × 2, float64", "123 ms", "1.50 ms"} <= set(page.texts)
+    assert page.texts.count("too few") == 2
+
+
+def test_every_policy_has_a_line_of_its_own():
+    assert len({policy_line(name) for name in [*POLICIES, "unknown"]}) == len(POLICIES) + 1
+
+
+def test_heat_maps_share_one_scale():
+    outcomes = [Outcome(PLAN, (record(0, stretch),), ()) for stretch in (1, 20)]
+    with house_style():
+        quick, slow = (figure.axes[0].images[0].get_clim() for figure in heat_maps(outcomes))
+    assert quick == slow == pytest.approx((1.9, 76), rel=0.05)
 
 
 def test_the_page_says_what_went_wrong(page):
@@ -152,7 +179,7 @@ def test_a_timeline_lays_the_nodes_durations_on_the_masters_clock():
 
 def test_the_heat_map_shows_a_cancelled_node_as_a_lower_bound():
     with house_style():
-        axes = charts.straggler_figure(Outcome(PLAN, ROUNDS, ())).axes[0]
+        axes = next(heat_maps([Outcome(PLAN, ROUNDS, ())])).axes[0]
     expected = np.outer([19 / 10, 19 / 5], [0.5, 1, 0, 3])
     assert axes.images[0].get_array().filled(0) == pytest.approx(expected)
     assert axes.lines[0].get_xydata().tolist() == [[0, 1], [1, 1], [3, 1]]

@@ -1,0 +1,1 @@
+"""What a saved run shows, and what to do about it."""

@@ -1,0 +1,147 @@
+"""What to use, and its price in memory."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayshard.formats.runs.records import SavedRun
+from rayshard.model.plan import Plan
+from rayshard.report.findings.comparison import LEAST_ROUNDS, Comparison
+from rayshard.report.findings.stalls import Stall
+from rayshard.report.findings.stragglers import Straggler
+from rayshard.report.outcomes import Outcome, dense_bytes, matrix_bytes
+from rayshard.report.units import format_bytes
+
+# A policy within this factor of the winner is as good, if it needs less memory.
+_NEARLY_AS_FAST = 1.05
+# `tolerate` should hide all but this share of the time in which anything is stalled.
+_UNHIDDEN_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Advice:
+    """`coding` says whether redundancy is advised, and is None where the run cannot tell.
+
+    `memory_factor` is the size of the shards over that of the matrices.
+    """
+
+    text: str
+    coding: bool | None = None
+    policy: str | None = None
+    tolerate: int | None = None
+    memory_factor: float | None = None
+    memory_bytes: int | None = None
+
+
+class Adviser:
+    def __init__(self, run: SavedRun, outcomes: Sequence[Outcome]) -> None:
+        self._run = run
+        self._outcomes = {outcome.policy: outcome for outcome in outcomes}
+        self._matrix_bytes = matrix_bytes(run)
+        # As in the operator, workers fail with their machine, unless that machine is all there is.
+        hosts = run.hosts
+        workers = [worker.name for worker in run.plans[0].scenario.workers]
+        self._on_machines = len(set(hosts.values())) > 1
+        self._domains = {w: hosts.get(w, w) if self._on_machines else w for w in workers}
+
+    def advise(
+        self,
+        calm: bool,
+        comparison: Comparison | None,
+        stragglers: Sequence[Straggler],
+        stalls: dict[str, list[Stall]],
+    ) -> Advice:
+        if min(len(outcome.finished) for outcome in self._outcomes.values()) < LEAST_ROUNDS:
+            return Advice(f"That is too few rounds to advise on: it takes {LEAST_ROUNDS}.")
+        if calm:
+            return self._no_coding()
+        tolerate = self._stalled_at_once(stalls)
+        possible = tolerate < len(set(self._domains.values()))
+        if comparison:
+            return self._best_policy(comparison, tolerate if tolerate and possible else None)
+        if not possible:
+            text = "All workers stall at once, which no coding hides. Look for what they share."
+            return Advice(text, coding=False)
+        if tolerate:
+            return self._tolerance(tolerate)
+        if stragglers and all(straggler.kind == "steady" for straggler in stragglers):
+            how = "adapt=True" if self._run.from_operator else "--adapt or a new profile"
+            text = f"Give the slow nodes less load, with {how}. That takes no further coding."
+            return Advice(text, coding=False)
+        return Advice(
+            "Delays this irregular are what coding is for. To see whether it pays, compare: "
+            "rayshard run SCENARIO -p uncoded-balanced -p stream."
+        )
+
+    def _no_coding(self) -> Advice:
+        size = round(self._matrix_bytes)
+        if self._run.from_operator:
+            text = (
+                f"Use no coding: tolerate=0 stores only the matrix, {format_bytes(size)}. "
+                "Keep a higher tolerate only to ride out a worker's failure."
+            )
+            return Advice(text, False, None, 0, 1.0, size)
+        plain = [o for o in self._outcomes.values() if not _redundant(o.plan)]
+        plain = [o for o in plain if o.plan.masters[0].speculate_after_s is None]
+        policy = min(plain, key=lambda o: o.stats.mean_s).policy if plain else "uncoded-balanced"
+        text = f"Use no coding: {policy}, or tolerate=0, stores only {format_bytes(size)}."
+        return Advice(text, False, policy, 0, 1.0, size)
+
+    def _best_policy(self, comparison: Comparison, tolerate: int | None) -> Advice:
+        good = [comparison.winner]
+        good += [lead.policy for lead in comparison.others if lead.ratio <= _NEARLY_AS_FAST]
+        plan = min((self._outcomes[name].plan for name in good), key=lambda p: p.redundancy)
+        size = round(plan.redundancy * self._matrix_bytes)
+        why = "" if plan.policy == comparison.winner else ", which is nearly as fast and smaller"
+        text = f"Use {plan.policy}{why}. Its shards take {self._price(plan.redundancy)}."
+        if tolerate:
+            price = self._price(self._factor(tolerate))
+            text += f" For an operator, tolerate={tolerate} hides these stalls, for {price}."
+        return Advice(text, _redundant(plan), plan.policy, tolerate, plan.redundancy, size)
+
+    def _tolerance(self, tolerate: int) -> Advice:
+        factor = self._factor(tolerate)
+        verb = "Keep" if self._run.settings.get("tolerate") == tolerate else "Use"
+        where = "" if self._run.from_operator else " in an operator"
+        unit = ("machine" if self._on_machines else "worker") + (
+            " was" if tolerate == 1 else "s were"
+        )
+        text = (
+            f"{verb} tolerate={tolerate}{where}, as seldom more than {tolerate} {unit} out at "
+            f"once. Its shards take {self._price(factor)}."
+        )
+        return Advice(text, True, None, tolerate, factor, round(factor * self._matrix_bytes))
+
+    def _factor(self, tolerate: int) -> float:
+        # A sparse matrix has copies in place of parity, which would be dense.
+        if self._matrix_bytes < 0.9 * dense_bytes(self._run):
+            return tolerate + 1
+        domains = len(set(self._domains.values()))
+        return domains / (domains - tolerate)
+
+    def _price(self, factor: float) -> str:
+        return f"{format_bytes(factor * self._matrix_bytes)}, {factor:.2f} times the matrix data"
+
+    def _stalled_at_once(self, stalls: dict[str, list[Stall]]) -> int:
+        """The most failure domains that were stalled together for any time worth hiding."""
+        edges = sorted(
+            (time_s, step, self._domains.get(node, node))
+            for node, own in stalls.items()
+            for stall in own
+            for time_s, step in ((stall.start_s, 1), (stall.end_s, -1))
+        )
+        seconds = np.zeros(len(stalls) + 1)
+        stalled: Counter[str] = Counter()
+        before_s = 0.0
+        for time_s, step, domain in edges:
+            seconds[len(+stalled)] += time_s - before_s
+            stalled[domain] += step
+            before_s = time_s
+        at_least = np.cumsum(seconds[::-1])[::-1][1:]
+        return int((at_least > _UNHIDDEN_SHARE * at_least[:1]).sum())
+
+
+def _redundant(plan: Plan) -> bool:
+    return any(sum(len(n.blocks) for n in m.nodes) > m.plain_blocks for m in plan.masters)

@@ -1,0 +1,49 @@
+"""A run's rounds on one time axis, in seconds from the first dispatch of the first."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rayshard.formats.runs.records import SavedRun
+from rayshard.model.rounds import MasterRecord, RoundRecord
+from rayshard.report.outcomes import Outcome
+
+
+class Clock:
+    """Places the finished `rounds`. A `turn` counts every round played, saved or not.
+
+    Rounds saved without their clock time are laid end to end, and then `exact` is False.
+    """
+
+    def __init__(self, run: SavedRun, outcomes: Sequence[Outcome]) -> None:
+        numbered = [(turn, r) for turn, r in enumerate(run.rounds) if not r.failure]
+        self.rounds = [record for _, record in numbered]
+        self.turns = [r.round if run.from_operator else turn for turn, r in numbered]
+        self.exact = all(m.started_at is not None for r in self.rounds for m in r.masters)
+        # The lower quartile is a round without a stall, even where most rounds meet one.
+        self.usual_round_s = {outcome.policy: outcome.quantile(0.25) for outcome in outcomes}
+
+        delays = np.array([record.delay_s for record in self.rounds], dtype=float)
+        gaps = np.zeros(len(delays) - 1)
+        if self.exact:
+            # A clock that is set back must not make rounds overlap.
+            gaps = np.maximum(np.diff([_began(r) for r in self.rounds]) - delays[:-1], 0)
+        self.starts = np.append(0, np.cumsum(delays[:-1] + gaps))
+        self.ends = self.starts + delays
+        # Longer than this, and the record is blind: nothing was saved, or the program was away.
+        self.longest_gap_s = 4 * float(max(np.median(gaps if gaps.size else 0), np.median(delays)))
+        self.watched_s = float(delays.sum() + gaps[gaps <= self.longest_gap_s].sum())
+        self._turn_marks = np.add.outer(self.turns, [0, 1 - 1e-3]).ravel()
+        self._time_marks = np.column_stack([self.starts, self.ends]).ravel()
+
+    def start(self, index: int, master: MasterRecord) -> float:
+        """When a master of `rounds[index]` began."""
+        lag = (master.started_at or 0) - _began(self.rounds[index]) if self.exact else 0
+        return float(self.starts[index]) + lag
+
+    def start_of_turn(self, turn: int) -> float:
+        return float(np.interp(turn, self._turn_marks, self._time_marks))
+
+
+def _began(record: RoundRecord) -> float:
+    return min(master.started_at or 0 for master in record.masters)

@@ -1,0 +1,106 @@
+"""What stragglers cost: each saved round played again, with no node slower than the median one."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+from statistics import median_low
+
+import numpy as np
+
+from rayshard.model.plan import MasterPlan, NodePlan
+from rayshard.model.rounds import MasterRecord, NodeRecord
+from rayshard.report.findings.speeds import transit_s
+from rayshard.report.outcomes import Outcome, decode_start_s, returned_rows, stopped_s
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A policy's mean delay as measured and with no stragglers. `by_node` shares out the gap."""
+
+    measured_s: float
+    calm_s: float
+    by_node: dict[str, float]
+
+    @property
+    def saving(self) -> float:
+        return 1 - self.calm_s / self.measured_s
+
+
+def straggling_cost(outcome: Outcome, stalled: dict[int, Collection[str]], apart: bool) -> Cost:
+    """`stalled` gives, by round number, the nodes that were in a stall during that round.
+
+    Workers are `apart` if each has a machine of its own.
+    """
+    norms = [_Norm(outcome, index, apart) for index in range(len(outcome.plan.masters))]
+    calm_s = np.zeros(len(outcome.finished))
+    lateness: list[dict[str, float]] = []
+    for index, record in enumerate(outcome.finished):
+        plans = outcome.plan_at(record.round).masters
+        replays = [n.replay(m, p) for n, m, p in zip(norms, record.masters, plans, strict=True)]
+        calm_s[index] = max(delay_s for delay_s, _ in replays)
+        lateness.append(replays[int(np.argmax([m.delay_s for m in record.masters]))][1])
+
+    # A stall also upsets the other nodes' times, so its rounds are taken to be like the rest.
+    upset = np.array([bool(stalled.get(record.round)) for record in outcome.finished])
+    if not upset.all():
+        usual_s = np.average(calm_s[~upset], weights=outcome.weights[~upset])
+        calm_s[upset] = np.minimum(outcome.measured[upset], usual_s)
+
+    by_node: dict[str, float] = defaultdict(float)
+    savings = (outcome.measured - calm_s) * outcome.weights / outcome.weights.sum()
+    for record, late, saving in zip(outcome.finished, lateness, savings.tolist(), strict=True):
+        in_stall = stalled.get(record.round, ())
+        culprits = {node: late[node] or 1e-9 for node in in_stall if node in late} or late
+        total = sum(culprits.values())
+        for node, seconds in culprits.items() if total else ():
+            by_node[node] += float(saving * seconds / total)
+    return Cost(outcome.stats.mean_s, outcome.mean(calm_s), dict(by_node))
+
+
+class _Norm:
+    """What the median node of one master achieves."""
+
+    def __init__(self, outcome: Outcome, master_index: int, apart: bool) -> None:
+        paces, waits = defaultdict(list), defaultdict(list)
+        for record in outcome.finished:
+            planned = {n.node: n for n in outcome.plan_at(record.round).masters[master_index].nodes}
+            for node in record.masters[master_index].nodes:
+                if not node.copy_of and node.node in planned and (rows := returned_rows(node)):
+                    share = _share(node, planned[node.node])
+                    paces[node.node].append(node.chunks[-1].ready_s * share / rows)
+                    waits[node.node].append(_wait_s(node))
+        self._row_s = median_low([np.median(own) for own in paces.values()] or [np.inf])
+        # Waiting one's turn for the master or for a core is not straggling, up to this long.
+        self._wait_s = median_low([np.quantile(own, 0.9) for own in waits.values()] or [0])
+        if not apart:
+            self._wait_s = max([self._wait_s, *map(np.median, waits.values())])
+
+    def replay(self, master: MasterRecord, plan: MasterPlan) -> tuple[float, dict[str, float]]:
+        """The round's delay at this norm, and how long after that each node was still at work."""
+        planned = {node.node: node for node in plan.nodes}
+        nodes = [node for node in master.nodes if not node.copy_of and node.node in planned]
+        ready_s = np.full(plan.coded_blocks, np.inf)
+        gained = {}
+        for node in nodes:
+            own = planned[node.node]
+            wait_s = min(_wait_s(node), self._wait_s) if node.chunks else self._wait_s
+            chunk_s = self._row_s * own.chunk_blocks * plan.block_rows / _share(node, own)
+            arrivals = wait_s + chunk_s * np.arange(1, own.chunks + 1)
+            seen = [chunk.arrived_s for chunk in node.chunks[: own.chunks]]
+            due_s = arrivals[min(len(seen), own.chunks - 1)]
+            gained[node.node] = max(stopped_s(master, node) - due_s, 0)
+            arrivals[: len(seen)] = np.minimum(arrivals[: len(seen)], seen)
+            blocks = list(own.blocks)
+            ready_s[blocks] = np.minimum(ready_s[blocks], np.repeat(arrivals, own.chunk_blocks))
+        enough_s = min(float(np.sort(ready_s)[plan.plain_blocks - 1]), decode_start_s(master))
+        late = {n.node: min(gained[n.node], max(stopped_s(master, n) - enough_s, 0)) for n in nodes}
+        return enough_s + master.decode_s, late
+
+
+def _wait_s(node: NodeRecord) -> float:
+    return (node.dispatched_s or 0) + transit_s(node)
+
+
+def _share(node: NodeRecord, planned: NodePlan) -> float:
+    """Shares stretch injected delays. A real product runs as fast as it can."""
+    return 1.0 if node.compute_draw_s is None else planned.compute_share

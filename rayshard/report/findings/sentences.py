@@ -1,0 +1,128 @@
+"""The findings in plain sentences."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from rayshard.formats.runs.records import SavedRun
+from rayshard.report.findings.clock import Clock
+from rayshard.report.findings.comparison import LEAST_ROUNDS, Comparison, Lead
+from rayshard.report.findings.replay import Cost
+from rayshard.report.findings.stragglers import Straggler
+from rayshard.report.outcomes import ROUNDS_NEEDED, Outcome, tasks
+from rayshard.report.units import format_time
+
+_MOST_NAMED = 4
+_SOURCES = {"model": "drawn from the scenario's laws", "trace": "replayed from its measurements"}
+
+
+def origin(run: SavedRun, outcomes: Sequence[Outcome], clock: Clock) -> str:
+    rounds = min(len(outcome.finished) for outcome in outcomes)
+    extent = _count(rounds, "round") + " of each policy" * (len(outcomes) > 1)
+    if run.from_operator:
+        made = run.settings.get("products", run.rounds[-1].round + 1)
+        extent = f"{rounds:,} of " * (rounds < made) + _count(made, "product")
+    if not run.injected:
+        return f"The delays were real, in {extent} over {clock.ends[-1]:,.2f} s."
+    source = _SOURCES.get(run.settings["delays"], "as the scenario says")
+    return f"The delays were injected ({source}) in {extent}, so they say nothing of this cluster."
+
+
+def ranking(outcomes: Sequence[Outcome], comparison: Comparison | None) -> Iterator[str]:
+    if comparison:
+        winner, (second, *rest) = comparison.winner, comparison.others
+        score = f"a {comparison.statistic} of {format_time(comparison.delay_s)}"
+        verdict = f"{winner} won, with {score}"
+        if not second.clear:
+            verdict = f"No policy clearly won. {winner} led with {score}, which may be chance"
+        leads = "; ".join(map(_lead, [second, *rest[-1:]]))
+        yield f"{verdict}: {leads}."
+    elif len(outcomes) > 1:
+        yield f"No winner can be named from fewer than {LEAST_ROUNDS} rounds that all finished."
+    else:
+        (only,) = outcomes
+        tails = {"p95": only.stats.p95_s, "p99": only.stats.p99_s}
+        known = [f"{name} {format_time(s)}" for name, s in tails.items() if only.supports(name)]
+        mean = f"{only.policy} took {format_time(only.stats.mean_s)} on average"
+        yield mean + (f" ({', '.join(known)})." if known else ".")
+    lacking = [
+        f"a {name} (it takes {needed})"
+        for name, needed in ROUNDS_NEEDED.items()
+        if not all(outcome.supports(name) for outcome in outcomes)
+    ]
+    if lacking:
+        yield f"There are too few rounds for {' or '.join(lacking)}."
+
+
+def _lead(lead: Lead) -> str:
+    interval = f"95% interval {lead.low:.2f} to {lead.high:.2f}"
+    return f"{lead.policy} took {lead.ratio:.2f} times as long ({interval})"
+
+
+def headroom(costs: dict[str, Cost], calm: bool) -> str:
+    """Of several policies, it names the fastest and the one that loses most."""
+    fastest = min(costs, key=lambda policy: costs[policy].measured_s)
+    hurt = max(costs, key=lambda policy: costs[policy].saving)
+    if calm:
+        saving = max(costs[hurt].saving, 0)
+        return (
+            f"No node straggled. Without any jitter, rounds would be {saving:.0%} shorter at most."
+        )
+    parts = [
+        f"{policy} would take {format_time(cost.calm_s)} in place of "
+        f"{format_time(cost.measured_s)} ({cost.saving:.0%} less)"
+        for policy, cost in {name: costs[name] for name in (fastest, hurt)}.items()
+    ]
+    return f"With no stragglers, a mean round of {', and one of '.join(parts)}."
+
+
+def culprits(stragglers: Sequence[Straggler], clock: Clock) -> Iterator[str]:
+    if not stragglers:
+        yield "No node stands out: the delays strike them all alike."
+    for straggler in stragglers[:_MOST_NAMED]:
+        cost = f"{format_time(straggler.cost_s)} to a mean round of {straggler.policy}"
+        yield f"{straggler.node} {habit(straggler, clock)}, and adds {cost}."
+    if rest := stragglers[_MOST_NAMED:]:
+        yield f"{_count(len(rest), 'more node')} straggled, at less cost."
+
+
+def habit(straggler: Straggler, clock: Clock) -> str:
+    """How a node straggles, as the rest of a sentence that starts with its name."""
+    if straggler.kind == "lost":
+        return f"fell silent in round {straggler.first_round} and did not come back"
+    habits = []
+    if straggler.stall_s:
+        times = "once" if straggler.stalls == 1 else f"{straggler.stalls:,} times"
+        length = f"{'about' if clock.exact else 'at least'} {format_time(straggler.stall_s)}"
+        habits.append(f"stalled {times} for {length} ({straggler.stalled_share:.0%} of the time)")
+    if straggler.slowdown:
+        when = "".join(
+            f" {word} about round {index}"
+            for word, index in (("from", straggler.first_round), ("until", straggler.last_round))
+            if index is not None
+        )
+        habits.append(f"was steadily slow{when} ({straggler.slowdown:.1f} times the median node)")
+    return ", ".join(habits) or "was often late, though neither steadily nor in long stalls"
+
+
+def cautions(outcomes: Sequence[Outcome], calm: bool) -> Iterator[str]:
+    """What would make the other sentences mislead."""
+    for outcome in outcomes:
+        if failed := len(outcome.rounds) - len(outcome.finished):
+            yield f"{outcome.policy} failed in {_count(failed, 'round')}, left out of its figures."
+    given, answered, corrupt = Counter[str](), Counter[str](), Counter[str]()
+    for _, _, node in tasks([record for outcome in outcomes for record in outcome.finished]):
+        given[node.node] += 1
+        answered[node.node] += bool(node.chunks)
+        corrupt[node.node] += node.status == "corrupt"
+    for name, count in (+corrupt).most_common(_MOST_NAMED):
+        yield f"{name} sent wrong results in {_count(count, 'task')}. Check its machine."
+    unseen = sum(count >= LEAST_ROUNDS and answered[n] < 0.02 * count for n, count in given.items())
+    if calm and unseen:
+        yield (
+            f"The record does not show the speed of {_count(unseen, 'node')}, nearly always "
+            "cancelled. That may mean slow, or merely last: a run without coding would tell."
+        )
+
+
+def _count(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'s' * (number != 1)}"

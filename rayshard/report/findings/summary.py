@@ -1,0 +1,94 @@
+"""All that a report concludes about one run."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from rayshard.formats.runs.records import SavedRun
+from rayshard.report.findings import sentences
+from rayshard.report.findings.advice import Advice, Adviser
+from rayshard.report.findings.clock import Clock
+from rayshard.report.findings.comparison import Comparison, compare
+from rayshard.report.findings.replay import Cost, straggling_cost
+from rayshard.report.findings.speeds import find_slow_spells
+from rayshard.report.findings.stalls import Stall, find_stalls
+from rayshard.report.findings.stragglers import Straggler, blame, stalled_in, telling_stalls
+from rayshard.report.outcomes import Outcome, outcomes_of, tasks
+
+# The share of a round that jitter must cost to matter: on real machines, where some is certain,
+# and where it was injected or a policy was seen to escape it.
+_REAL_JITTER, _AVOIDABLE_JITTER = 0.4, 0.15
+_CLEAR_ESCAPE = 1.25
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`outcomes` are the policies that finished a round. Without any, there is no `clock`."""
+
+    run: SavedRun
+    sentences: tuple[str, ...]
+    advice: Advice
+    outcomes: Sequence[Outcome] = ()
+    clock: Clock | None = None
+    comparison: Comparison | None = None
+    costs: dict[str, Cost] = field(default_factory=dict)
+    stragglers: Sequence[Straggler] = ()
+    stalls: dict[str, list[Stall]] = field(default_factory=dict)
+
+    def as_json(self) -> dict[str, Any]:
+        policies = [
+            {
+                "policy": outcome.policy,
+                "rounds": len(outcome.finished),
+                **{
+                    key: seconds if outcome.supports(key.removesuffix("_s")) else None
+                    for key, seconds in asdict(outcome.stats).items()
+                },
+                "mean_without_stragglers_s": self.costs[outcome.policy].calm_s,
+            }
+            for outcome in self.outcomes
+        ]
+        return {
+            "run": self.run.name,
+            "sentences": list(self.sentences),
+            "injected": self.run.injected,
+            "policies": policies,
+            "comparison": self.comparison and asdict(self.comparison),
+            "stragglers": list(map(asdict, self.stragglers)),
+            "advice": asdict(self.advice),
+        }
+
+
+def findings_of(run: SavedRun) -> Findings:
+    every_outcome = outcomes_of(run)
+    outcomes = [outcome for outcome in every_outcome if outcome.finished]
+    if not outcomes:
+        advice = Advice("No round of this run finished, so nothing can be concluded.")
+        return Findings(run, (advice.text,), advice)
+
+    clock = Clock(run, outcomes)
+    nodes = list(dict.fromkeys(node.node for _, _, node in tasks(clock.rounds)))
+    spells = find_slow_spells(run, outcomes)
+    stalls = telling_stalls(find_stalls(clock, outcomes, spells), clock, nodes)
+    apart = run.workers_apart
+    costs = {o.policy: straggling_cost(o, stalled_in(o, stalls, clock), apart) for o in outcomes}
+    stragglers = blame(stalls, spells, costs, clock, nodes)
+    comparison = compare(outcomes, run.settings.get("objective", "mean"))
+    calm = not stragglers and not _jitter_matters(run, costs, comparison)
+    advice = Adviser(run, outcomes).advise(calm, comparison, stragglers, stalls)
+    text = (
+        sentences.origin(run, outcomes, clock),
+        *sentences.ranking(outcomes, comparison),
+        sentences.headroom(costs, calm),
+        *(() if calm else sentences.culprits(stragglers, clock)),
+        *sentences.cautions(every_outcome, calm),
+        advice.text,
+    )
+    return Findings(run, text, advice, outcomes, clock, comparison, costs, stragglers, stalls)
+
+
+def _jitter_matters(run: SavedRun, costs: dict[str, Cost], comparison: Comparison | None) -> bool:
+    leads = comparison.others if comparison else ()
+    escaped = bool(leads) and all(lead.low > _CLEAR_ESCAPE for lead in leads)
+    least = _AVOIDABLE_JITTER if run.injected or escaped else _REAL_JITTER
+    return any(cost.saving >= least for cost in costs.values())

@@ -1,0 +1,121 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from rayshard.report.findings.summary import findings_of
+
+
+def stalls_of(length_s, every_s, first_s, until_s=3):
+    return [(start, start + length_s) for start in np.arange(first_s, until_s, every_s)]
+
+
+TWO = {"w2": stalls_of(0.1, 0.41, 0.1), "w6": stalls_of(0.06, 0.29, 0.2)}
+
+
+def lengths(findings):
+    return {straggler.node: straggler.stall_s for straggler in findings.stragglers}
+
+
+@pytest.mark.parametrize("tolerances", [[0], [1], [2], [0, 2]])
+def test_stalls_are_named_and_measured_whether_or_not_rounds_wait(make_run, tolerances):
+    findings = findings_of(make_run(tolerances, TWO))
+    assert lengths(findings) == pytest.approx({"w2": 0.1, "w6": 0.06}, rel=0.12)
+    assert {straggler.kind for straggler in findings.stragglers} == {"stalls"}
+    assert findings.advice.coding
+    assert findings.advice.tolerate == 2
+    assert findings.advice.memory_bytes == 6000 * 1000 * 8 * 6 / 4
+
+
+def test_a_sample_of_the_products_shows_the_same_stalls(make_run):
+    run = make_run([2], TWO)
+    sample = run.rounds[::3]
+    findings = findings_of(replace(run, rounds=sample, weights={r.round: 3 for r in sample}))
+    assert lengths(findings) == pytest.approx({"w2": 0.1, "w6": 0.06}, rel=0.15)
+
+
+def test_time_that_the_program_spends_elsewhere_is_no_stall(make_run):
+    stalls = {
+        "w2": [(s, s + 0.2) for s in np.random.default_rng(0).uniform(0.3, 1.7, 200).cumsum()]
+    }
+    findings = findings_of(make_run([0], stalls, seconds=200, pause_s=0.7))
+    assert lengths(findings) == pytest.approx({"w2": 0.2}, rel=0.25)
+
+
+def test_without_clock_times_a_length_is_a_lower_bound(make_run):
+    run = make_run([0], TWO)
+    rounds = [replace(r, masters=(replace(r.masters[0], started_at=None),)) for r in run.rounds]
+    findings = findings_of(replace(run, rounds=tuple(rounds)))
+    assert lengths(findings).keys() == {"w2", "w6"}
+    assert "times for at least" in " ".join(findings.sentences)
+
+
+@pytest.mark.parametrize("tolerances", [[0], [1], [0, 1]])
+def test_a_quiet_cluster_gets_no_blame_and_no_coding(make_run, tolerances):
+    hiccups = {"w3": [(1, 1.04)], "w4": [(2, 2.05)]}
+    findings = findings_of(make_run(tolerances, hiccups))
+    assert not findings.stragglers
+    assert (findings.advice.coding, findings.advice.tolerate) == (False, 0)
+    assert not any(f"w{number}" in " ".join(findings.sentences) for number in range(1, 7))
+
+
+def test_a_node_that_is_always_last_is_not_blamed_but_said_to_be_unseen(make_run):
+    run = make_run([1], slowdown=lambda node, time: 1.3 if node == "w6" else 1, seconds=1)
+    assert all(record.masters[0].nodes[-1].status == "cancelled" for record in run.rounds)
+    findings = findings_of(run)
+    assert not findings.stragglers
+    assert "does not show the speed of 1 node" in " ".join(findings.sentences)
+
+
+@pytest.mark.parametrize(
+    "trouble", [{"stalls": TWO}, {"slowdown": lambda node, time: 4 if node == "w3" else 1}]
+)
+def test_the_delay_without_stragglers_is_that_of_the_cluster_left_alone(make_run, trouble):
+    alone = np.mean([record.delay_s for record in make_run([0], seconds=1).rounds])
+    (cost,) = findings_of(make_run([0], **trouble)).costs.values()
+    assert cost.measured_s > 1.3 * alone
+    assert cost.calm_s == pytest.approx(alone, rel=0.05)
+    assert sum(cost.by_node.values()) == pytest.approx(cost.measured_s - cost.calm_s, rel=0.01)
+
+
+@pytest.mark.parametrize("since_s", [0, 1])
+def test_a_slow_node_is_steady_and_needs_no_coding(make_run, since_s):
+    run = make_run([0], slowdown=lambda n, t: 8 if n == "w3" and t >= since_s else 1, seconds=5)
+    findings = findings_of(run)
+    (straggler,) = findings.stragglers
+    assert (straggler.node, straggler.kind) == ("w3", "steady")
+    assert straggler.slowdown == pytest.approx(8, rel=0.1)
+    changed = sum(record.masters[0].started_at < 1e9 + since_s for record in run.rounds)
+    assert (straggler.first_round or 0) == pytest.approx(changed, abs=35)
+    assert findings.advice.coding is False
+    assert "adapt=True" in findings.advice.text
+
+
+def test_a_worker_that_never_returns_is_lost(make_run):
+    run = make_run([1], {"w1": [(1, 1e6)]})
+    (straggler,) = findings_of(run).stragglers
+    assert (straggler.node, straggler.kind) == ("w1", "lost")
+    assert run.rounds[straggler.first_round].masters[0].started_at - 1e9 == pytest.approx(1, 0.03)
+
+
+def test_workers_of_one_machine_count_once(make_run):
+    run = make_run([2], {"w1": TWO["w2"], "w2": TWO["w2"]})
+    workers = [{"name": f"w{n + 1}", "host": f"10.0.0.{n // 2}"} for n in range(6)]
+    advice = findings_of(replace(run, settings=run.settings | {"workers": workers})).advice
+    assert (advice.tolerate, advice.memory_factor) == (1, 1.5)
+
+
+def test_coding_is_not_advised_against_stalls_of_all_at_once(make_run):
+    findings = findings_of(make_run([1], {f"w{n + 1}": TWO["w2"] for n in range(6)}))
+    assert findings.advice.coding is False
+    assert "All workers stall at once" in findings.advice.text
+
+
+def test_too_few_rounds_are_said_to_be_so(make_run):
+    findings = findings_of(make_run([0, 1], seconds=0.03))
+    text = " ".join(findings.sentences)
+    assert "too few rounds for a p95" in text
+    assert "No winner" in text
+    fields = json.loads(json.dumps(findings.as_json(), allow_nan=False))
+    assert fields["policies"][0]["p95_s"] is fields["advice"]["coding"] is None
