@@ -99,7 +99,8 @@ class Adviser:
         if tolerate:
             price = self._price(self._factor(tolerate))
             text += f" For an operator, tolerate={tolerate} hides these stalls, for {price}."
-        return Advice(text, _redundant(plan), plan.policy, tolerate, plan.redundancy, size)
+        coding = _redundant(plan) or bool(tolerate)
+        return Advice(text, coding, plan.policy, tolerate, plan.redundancy, size)
 
     def _tolerance(self, tolerate: int) -> Advice:
         factor = self._factor(tolerate)

@@ -12,6 +12,7 @@ from rayshard.report.outcomes import ROUNDS_NEEDED, Outcome, tasks
 from rayshard.report.units import format_time
 
 _MOST_NAMED = 4
+_NEGLIGIBLE = 0.01
 _SOURCES = {"model": "drawn from the scenario's laws", "trace": "replayed from its measurements"}
 
 
@@ -70,6 +71,8 @@ def headroom(costs: dict[str, Cost], calm: bool) -> str:
     parts = [
         f"{policy} would take {format_time(cost.calm_s)} in place of "
         f"{format_time(cost.measured_s)} ({cost.saving:.0%} less)"
+        if cost.saving >= _NEGLIGIBLE
+        else f"{policy} would be no shorter"
         for policy, cost in {name: costs[name] for name in (fastest, hurt)}.items()
     ]
     return f"With no stragglers, a mean round of {', and one of '.join(parts)}."
@@ -79,8 +82,10 @@ def culprits(stragglers: Sequence[Straggler], clock: Clock) -> Iterator[str]:
     if not stragglers:
         yield "No node stands out: the delays strike them all alike."
     for straggler in stragglers[:_MOST_NAMED]:
-        cost = f"{format_time(straggler.cost_s)} to a mean round of {straggler.policy}"
-        yield f"{straggler.node} {habit(straggler, clock)}, and adds {cost}."
+        cost = f"and adds {format_time(straggler.cost_s)} to a mean round of {straggler.policy}"
+        if straggler.cost_s < _NEGLIGIBLE * min(clock.usual_round_s.values()):
+            cost = "but rounds do not wait for it"
+        yield f"{straggler.node} {habit(straggler, clock)}, {cost}."
     if rest := stragglers[_MOST_NAMED:]:
         yield f"{_count(len(rest), 'more node')} straggled, at less cost."
 

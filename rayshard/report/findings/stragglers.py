@@ -17,8 +17,8 @@ from rayshard.report.outcomes import Outcome, weighted_quantile
 
 # Any machine pauses now and then. Stalls count from this many, of this length in seconds,
 _LONG_STALLS = ((1, 1.0), (3, 0.1))
-# or from this many that fill this share of the time. A smaller share will do if it stands out.
-_LEAST_STALLS, _LEAST_SHARE, _LEAST_OUTSTANDING_SHARE = 5, 0.08, 0.02
+# or from this many that fill this share of the time. The smaller share must also stand out.
+_HEAVY_STALLS, _FREQUENT_STALLS = (3, 0.08), (5, 0.02)
 # By this factor one node stands out from another.
 _OUTSTANDING = 5
 # Over this many rounds, a node is blamed for merely standing out with this share of their time.
@@ -52,14 +52,17 @@ def telling_stalls(
     """The stalls of those among `nodes` that have more than background noise."""
     shares = {node: _stalled_share(stalls.get(node, []), clock) for node in nodes}
     worst = max((shares[node] for node, own in stalls.items() if not _loss(own)), default=0)
-    outstanding = max(_LEAST_OUTSTANDING_SHARE, _OUTSTANDING * median_low(shares.values()))
+    usual = median_low(shares.values())
 
     def telling(node: str) -> bool:
         lengths = [stall.length_s for stall in stalls[node]]
         if any(sum(s >= length_s for s in lengths) >= count for count, length_s in _LONG_STALLS):
             return True
-        least = max(min(_LEAST_SHARE, outstanding), worst / _OUTSTANDING)
-        return len(lengths) >= _LEAST_STALLS and shares[node] >= least
+        heavy, frequent = (
+            len(lengths) >= count and shares[node] >= max(share, worst / _OUTSTANDING)
+            for count, share in (_HEAVY_STALLS, _FREQUENT_STALLS)
+        )
+        return heavy or (frequent and shares[node] >= _OUTSTANDING * usual)
 
     return {node: own for node, own in stalls.items() if telling(node)}
 

@@ -34,7 +34,8 @@ from rayshard.report.plots.timeline import lane_count, timeline_figure
 _SHARED_LANES = 70
 _TIMELINE = (
     "One lane is one node's task. A chunk's bar ends when its result reached the master. "
-    "Grey is work that had not come back when the master could decode."
+    "The link includes any wait for a core. Grey is work that had not come back when the master "
+    "could decode."
 )
 _WORK = "The rows sent out in a mean round, by their fate. Cancelled rows may never be computed."
 _STRAGGLERS = (

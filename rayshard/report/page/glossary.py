@@ -17,6 +17,7 @@ TERMS = {
     "redundancy": "Rows that nodes hold, over the rows of the matrices. It is the price in memory.",
     "encode, decode": "Making the shards, and rebuilding and checking a product from results.",
     "recomputed": "Rows that a master computed outside the plan, in place of a node.",
+    "busy time in vain": "The part of the nodes' time on tasks after their last used result.",
     "share": "The part of a worker's processor or link that one master gets.",
     "error": "The largest error in an entry, over the norms of its row and of the vector.",
 }

@@ -12,7 +12,7 @@ h2 { margin-top: 2.5rem; padding-top: 1rem; border-top: 2px solid #222 }
 h3 { margin: 2rem 0 .3rem }
 p { margin: .4rem 0 }
 .quiet { color: #555; font-size: .9rem }
-.alert { border-left: 4px solid #d55e00; padding: .2rem .7rem; background: #fdf3ec }
+.alert { border-left: 4px solid #b2182b; padding: .2rem .7rem; background: #fcf0f0 }
 .findings { background: #f4f5f6; padding: .2rem 1.2rem .6rem; margin: 1rem 0 }
 .findings h3 { margin-top: .8rem }
 ul { margin: .4rem 0; padding-left: 1.2rem }
@@ -28,7 +28,7 @@ table { border-collapse: collapse; margin: .7rem 0; font-variant-numeric: tabula
 th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #ddd }
 th { vertical-align: bottom; line-height: 1.2; font-size: .85rem; border-color: #888 }
 td { white-space: nowrap }
-tr > :first-child { text-align: left; padding-left: 0; white-space: normal }
+tr > :first-child { text-align: left; padding-left: 0 }
 img { display: block; width: 100%; height: auto; margin: .7rem 0 }
 summary { cursor: pointer; padding: .15rem 0 }
 """

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from rayshard.formats.runs.records import SavedRun
 from rayshard.model.plan import Plan
 from rayshard.report.findings.clock import Clock
+from rayshard.report.findings.replay import Cost
 from rayshard.report.findings.sentences import habit
 from rayshard.report.findings.summary import Findings
 from rayshard.report.outcomes import Outcome, matrix_bytes
@@ -92,21 +93,22 @@ def coding_table(run: SavedRun, outcomes: Sequence[Outcome]) -> str:
             "encode, once": _NONE if encode_s is None else format_time(encode_s),
             "decode, in a mean round": format_time(outcome.mean(decodes)),
             "rows recomputed, in a mean round": f"{outcome.mean(recomputed):,.0f}",
+            "busy time in vain": f"{outcome.work.wasted_time:.0%}",
         }
 
     return _table_of(list(map(row, outcomes)))
 
 
 def straggler_table(findings: Findings, clock: Clock) -> str:
-    policies = [outcome.policy for outcome in findings.outcomes]
+    def added(cost: Cost, node: str) -> str:
+        seconds = cost.by_node.get(node, 0)
+        return format_time(seconds) if seconds >= 1e-3 * cost.measured_s else _NONE
+
     rows = (
-        [
-            f"{straggler.node} {habit(straggler, clock)}",
-            *(format_time(findings.costs[p].by_node.get(straggler.node, 0)) for p in policies),
-        ]
-        for straggler in findings.stragglers
+        [f"{s.node} {habit(s, clock)}", *(added(cost, s.node) for cost in findings.costs.values())]
+        for s in findings.stragglers
     )
-    return table(["what it adds to a mean round of", *policies], rows)
+    return table(["what it adds to a mean round of", *findings.costs], rows)
 
 
 def work_table(outcomes: Sequence[Outcome]) -> str:

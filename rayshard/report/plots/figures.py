@@ -18,12 +18,12 @@ from rayshard.formats.atomic import atomic_file
 from rayshard.model.scenario import Scenario
 
 WIDTH_INCHES = 9.5
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
+# Okabe and Ito's palette for colour-blind readers, with a darker red to match the heat maps.
 BLUE, ORANGE, GREEN, RED, SKY, PINK = (
     "#0072B2",
     "#E69F00",
     "#009E73",
-    "#D55E00",
+    "#B2182B",
     "#56B4E9",
     "#CC79A7",
 )
