@@ -35,7 +35,7 @@ def terms(masters: int, workers: int) -> np.ndarray:
 
 
 def planning_seconds(policy: str, masters: int, workers: int) -> float:
-    """A rough figure for one core. It is 0 for the policies that are quick at any allowed size."""
+    """A rough figure for one core. It is 0 for a policy that is quick at any size it takes."""
     for measured, seconds in SECONDS_PER_TERM.items():
         if measured.partition("+")[0] == policy.partition("+")[0]:
             return float(terms(masters, workers) @ seconds)
