@@ -18,6 +18,7 @@ from rayshard.model.scenario import Scenario
 from rayshard.planning.blocks import BlockLoad
 from rayshard.planning.options import PlanOptions
 from rayshard.planning.pace import finish_time, fixed_time
+from rayshard.planning.progress import counted
 
 # A slice of a worker below this is not worth a task, unless the master has little else.
 SMALL_SHARE = 0.05
@@ -58,7 +59,7 @@ class Pool:
         self.limit = min(options.max_masters_per_worker or len(self.rows), len(self.rows))
         self.speed = np.zeros((len(self.rows), len(scenario.workers) + 1))
         self.fixed = np.zeros_like(self.speed)
-        for m, master in enumerate(scenario.masters):
+        for m, master in enumerate(counted(scenario.masters, "rating nodes for masters")):
             for column, law in enumerate([*(w.laws[m] for w in scenario.workers), master.law]):
                 if law:
                     self.speed[m, column] = speed_of(law)

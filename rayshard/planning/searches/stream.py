@@ -20,6 +20,7 @@ from rayshard.planning.blocks import apportion, number_blocks
 from rayshard.planning.budget import Budget, fit_blocks, redundancy_cap
 from rayshard.planning.options import Allocation, PlanOptions
 from rayshard.planning.pace import finish_time, row_times, rows_by_speed
+from rayshard.planning.progress import counted
 from rayshard.planning.searches.balance import Pool, Team, polish
 from rayshard.planning.searches.direct import whole_shards
 from rayshard.planning.trials import QUANTILES, Trials
@@ -63,7 +64,7 @@ def stream(scenario: Scenario, options: PlanOptions) -> Allocation:
         fewer = _Layout(pool, trials, pool.fastest(best.shares, nodes))
         best = min(best, fewer, key=attrgetter("score"))
 
-    choices = [tuner.best() for tuner in best.tuners]
+    choices = [tuner.best() for tuner in counted(best.tuners, "tuning masters")]
     if np.mean([node.chunks for choice in choices for node in choice.plan.nodes]) < FEW_CHUNKS:
         whole = [
             _charge(trials, *master) for master in enumerate(whole_shards(pool, [best.shares]))
