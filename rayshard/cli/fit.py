@@ -10,7 +10,12 @@ from rayshard.errors import InputError
 
 
 def fit_command(
-    file: Annotated[Path, typer.Argument(help="CSV, TSV, JSON Lines, or one number a line.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            help="CSV, text, JSON, JSON Lines, Parquet, or what ping or hyperfine wrote."
+        ),
+    ],
     column: Annotated[
         str | None, typer.Option(help="The column of delays: its name, or its number from 1.")
     ] = None,
@@ -26,13 +31,31 @@ def fit_command(
         Path | None, typer.Option(help="Draw the samples and the fit in a .png, .pdf or .svg.")
     ] = None,
     json: JsonFlag = False,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN=VALUE", help="Use only such rows. It may be repeated."),
+    ] = None,
+    header: Annotated[
+        bool | None,
+        typer.Option(help="Whether the first row names the columns.", show_default=False),
+    ] = None,
 ) -> None:
     """Fit a shifted exponential to delay samples, and say how well it fits."""
     from rayshard.formats.samples.traces import read_trace
+    from rayshard.formats.tables.options import TableOptions
     from rayshard.model.fitting import fit_shifted_exponential
     from rayshard.report.terminal.fit_summary import fit_fields, fit_summary, fit_warnings
 
-    trace = read_trace(file, column=column, unit=unit, invert=invert, node=node, master=master)
+    trace = read_trace(
+        file,
+        column=column,
+        unit=unit,
+        invert=invert,
+        node=node,
+        master=master,
+        where=[_condition(text) for text in where or []],
+        options=TableOptions(header=header, flag_prefix=""),
+    )
     unit = trace.unit or "s"
     try:
         fit = fit_shifted_exponential(trace.delays)
@@ -48,3 +71,10 @@ def fit_command(
         stdout.print(fit_summary(trace, fit, unit), soft_wrap=True)
     for message in fit_warnings(trace, fit, unit):
         warn(message)
+
+
+def _condition(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not (column.strip() and equals):
+        raise InputError(f"--where takes COLUMN=VALUE, such as host=a, not {text!r}.")
+    return column.strip(), value

@@ -1,7 +1,8 @@
 """`rayshard multiply`: one coded product of the user's files."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -16,9 +17,29 @@ from rayshard.cli.common import JsonFlag, print_json, stdout, warn
 from rayshard.cli.plan_options import SeedOption
 from rayshard.errors import InputError
 
+if TYPE_CHECKING:
+    import numpy as np
+
+    from rayshard.formats.matrices.files import Matrix
+    from rayshard.formats.tables.options import TableOptions
+
+_TABLES = "Tables of text"
+
+
+def _table_flag(name: str, meaning: str) -> Any:
+    return typer.Option(
+        f"--{name}/--no-{name}", help=meaning, show_default=False, rich_help_panel=_TABLES
+    )
+
 
 def multiply_command(
-    matrix: Annotated[Path, typer.Argument(help="A: .npy, .npz, Matrix Market, CSV or text.")],
+    matrix: Annotated[
+        Path,
+        typer.Argument(
+            help="A: .npy, .npz, Matrix Market, MATLAB .mat, LIBSVM, HDF5, Zarr, Parquet, CSV or "
+            "text. FILE:NAME chooses one of several arrays in a file."
+        ),
+    ],
     vector: Annotated[Path, typer.Argument(help="x, in any of the same formats.")],
     out: Annotated[Path, typer.Option("--out", "-o", help="Where to write A x.")],
     workers: WorkersOption = None,
@@ -34,12 +55,36 @@ def multiply_command(
     channel: ChannelOption = "auto",
     workers_per_node: WorkersPerNodeOption = None,
     json: JsonFlag = False,
+    triplets: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            max=1,
+            metavar="0|1",
+            help="A's lines are row, column and perhaps value, counted from 0 or from 1.",
+            rich_help_panel=_TABLES,
+        ),
+    ] = None,
+    header: Annotated[
+        bool | None, _table_flag("header", "Whether A's first row names the columns.")
+    ] = None,
+    index: Annotated[
+        bool | None, _table_flag("index", "Whether A's first column labels the rows.")
+    ] = None,
+    vector_header: Annotated[
+        bool | None, _table_flag("vector-header", "Whether x's first row is a header.")
+    ] = None,
+    vector_index: Annotated[
+        bool | None, _table_flag("vector-index", "Whether x's first column labels the rows.")
+    ] = None,
 ) -> None:
     """Multiply a matrix by a vector, coded, on Ray."""
     from rayshard.experiments.inputs import Inputs
     from rayshard.experiments.multiply import multiply_plainly, multiply_under, plan_for
     from rayshard.formats.matrices import files as matrices
+    from rayshard.formats.matrices.names import split_name
     from rayshard.formats.scenarios.files import load_scenario
+    from rayshard.formats.tables.options import TableOptions
     from rayshard.planning.policies import DEFAULT_POLICY
     from rayshard.report.units import format_time
     from rayshard.runtime.settings import ClusterSettings
@@ -53,15 +98,16 @@ def multiply_command(
             "A policy plans from a scenario's delays. Add --scenario, or drop --policy."
         )
     matrices.check_vector_destination(out)
-    if out.resolve() in (matrix.resolve(), vector.resolve()):
+    if out.resolve() in [split_name(given)[0].resolve() for given in (matrix, vector)]:
         raise InputError(f"{out} is one of the inputs. Write the result to another file.")
-    inputs = Inputs(matrices.read_matrix(matrix), (matrices.read_vector(vector),))
-    (rows, cols), length = inputs.matrix.shape, len(inputs.vectors[0])
-    if length != cols:
-        raise InputError(
-            f"The shapes do not match: {matrix} is {rows} × {cols}, so the vector needs {cols} "
-            f"entries, but {vector} has {length}."
-        )
+    a, x = read_operands(
+        matrix,
+        vector,
+        TableOptions(triplets=triplets, header=header, index=index, flag_prefix=""),
+        TableOptions(header=vector_header, index=vector_index, flag_prefix="vector-"),
+    )
+    inputs = Inputs(a, (x,))
+    rows, cols = a.shape
     settings = ClusterSettings(address, channel, workers_per_node)
     with live_progress("Multiplying", None):
         if scenario:
@@ -84,3 +130,31 @@ def multiply_command(
             f"{parity_rows:,} rows from parity{check}.",
             soft_wrap=True,
         )
+
+
+def read_operands(
+    matrix: Path, vector: Path, matrix_options: "TableOptions", vector_options: "TableOptions"
+) -> "tuple[Matrix, np.ndarray]":
+    """A and x, whose shapes match. x is read first, because it tells triplets their width."""
+    import numpy as np
+
+    from rayshard.formats.matrices.files import read_matrix, read_vector
+
+    x = read_vector(vector, vector_options)
+    a = read_matrix(matrix, replace(matrix_options, cols=len(x)))
+    if matrix_options.triplets is not None and isinstance(a, np.ndarray):
+        raise InputError(
+            f"--triplets is for a table of text, but {matrix} holds an array. "
+            "Leave the flag out, or save the array as CSV."
+        )
+    rows, cols = a.shape
+    if len(x) != cols:
+        off_by_one = (
+            " If a table has a header or row labels, settle that with --vector-header or --index, "
+            "or with their --no- forms."
+        )
+        raise InputError(
+            f"The shapes do not match: {matrix} is {rows} × {cols}, so the vector needs {cols} "
+            f"entries, but {vector} has {len(x)}.{off_by_one if abs(len(x) - cols) == 1 else ''}"
+        )
+    return a, x

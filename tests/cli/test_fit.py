@@ -75,3 +75,23 @@ def test_fitting_imports_neither_ray_nor_matplotlib(samples):
     assert (
         subprocess.run([sys.executable, "-c", script, samples], capture_output=True).returncode == 0
     )
+
+
+def test_the_commands_of_a_benchmark_are_pooled_until_where_chooses_one(tmp_path):
+    results = [{"command": "sort a", "times": [1, 3]}, {"command": "x --n=2", "times": [5, 9]}]
+    path = tmp_path / "hyperfine.json"
+    path.write_text(json.dumps({"results": results}))
+    assert "2 commands" in fit(path).stderr
+    assert "--where 'command=sort a'" in fit(path).stderr
+    found = json.loads(fit(path, "--where", "command=x --n=2", "--json").stdout)
+    assert (found["unit"], found["samples"], found["shift"]) == ("s", 2, 5)
+    with pytest.raises(InputError, match="COLUMN=VALUE"):
+        fit(path, "--where", "command")
+
+
+def test_a_flag_settles_a_first_row_of_zero(tmp_path):
+    (tmp_path / "t.csv").write_text("0\n1.5\n2.5\n")
+    with pytest.raises(InputError, match=r"--header if .* --no-header if"):
+        fit(tmp_path / "t.csv")
+    for flag, shift in [("--header", 1.5), ("--no-header", 0)]:
+        assert json.loads(fit(tmp_path / "t.csv", flag, "--json").stdout)["shift"] == shift

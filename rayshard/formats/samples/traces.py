@@ -1,46 +1,42 @@
-"""Delay samples from CSV, TSV, JSON Lines or one number a line."""
+"""Delay samples from a table of text, JSON, Parquet or the output of ping."""
 
-import difflib
-import json
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rayshard.errors import InputError
-from rayshard.formats.tables.layout import Table, counts_up, find_table
-from rayshard.formats.tables.numbers import is_number
-from rayshard.formats.text import read_text
-
-PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
-_UNIT_WORDS = {
-    word: unit
-    for unit, words in {
-        "s": "s sec secs second seconds",
-        "ms": "ms msec millis millisecond milliseconds",
-        "us": "us µs μs usec micros microsecond microseconds",
-        "ns": "ns nsec nanos nanosecond nanoseconds",
-    }.items()
-    for word in words.split()
-}
-_JSON_REMARK = r"(?:#|//|```).*"
-_PROFILE_COLUMN = "compute_s_per_row"
+from rayshard.formats.samples.columns import choose_column, find_column, select_rows, unit_column
+from rayshard.formats.samples.durations import PER_SECOND, is_duration, join_days, read_durations
+from rayshard.formats.samples.json_samples import is_json, read_json
+from rayshard.formats.samples.parquet_samples import is_parquet, read_parquet
+from rayshard.formats.samples.ping_logs import is_ping_log, read_ping_log
+from rayshard.formats.samples.sheet import Sheet, columns_called
+from rayshard.formats.tables.layout import find_table
+from rayshard.formats.tables.names import UNIT_WORDS, names_a_time, unit_in_name
+from rayshard.formats.tables.numbers import counts_up, is_number
+from rayshard.formats.tables.options import TableOptions
+from rayshard.formats.tables.table import Table
+from rayshard.formats.text import decode, read_bytes
 
 
 @dataclass(frozen=True)
 class Trace:
     """Delays in `unit`, which is None if neither the caller nor the file gave one.
 
-    `origins` names each sample's node and master, if the file mixes several of either.
+    `origins` names each sample's node and master, or its command or host, if the file mixes
+    several. `origin_columns` are the columns that those names come from.
     """
 
     delays: np.ndarray
     unit: str | None
     column: str | None
     origins: tuple[str, ...] = ()
+    origin_columns: tuple[str, ...] = ()
 
     def by_origin(self) -> dict[str, list[float]]:
         groups: dict[str, list[float]] = {}
@@ -60,37 +56,105 @@ def read_trace(
     invert: bool = False,
     node: str | None = None,
     master: str | None = None,
+    where: Sequence[tuple[str, str]] = (),
+    options: TableOptions | None = None,
 ) -> Trace:
     """The delays in one column, given by its name or its number from 1.
 
-    With `invert` the column holds throughputs per `unit`. `node` and `master` keep only the rows
-    with those names in the columns so called.
+    With `invert` the column holds throughputs per `unit`. `where` pairs columns with values, and
+    keeps the rows that have one of its values in each of its columns. `node` and `master` are
+    values for the columns so called.
     """
-    if unit is not None and unit.lower() not in _UNIT_WORDS:
+    if unit is not None and unit.lower() not in UNIT_WORDS:
         raise InputError(f"The unit must be one of {', '.join(PER_SECOND)}, not {unit!r}.")
-    text = read_text(path, any_code_page=True)
-    if re.match(rf"(?:\s|{_JSON_REMARK})*+(\{{|\[\s*[-\d{{\]])", text):
-        table = _json_table(re.sub(rf"(?m)^{_JSON_REMARK}", "", text), str(path))
-    else:
-        table = find_table(text, str(path), one_column=True)
-    for key, name in (("node", node), ("master", master)):
-        if name is not None:
-            table = _select(table, key, name)
+    options = options or TableOptions()
+    column = None if column is None else str(column)
+    sheet = _read_sheet(path, column, options)
+    table = sheet.table
+    wanted: dict[int, list[str]] = {}
+    for key, value in [("node", node), ("master", master), *where]:
+        if value is not None:
+            wanted.setdefault(find_column(table, key), []).append(value)
+    for selector, accepted in wanted.items():
+        table = select_rows(table, selector, accepted)
 
-    index = _choose_column(table) if column is None else _find_column(table, str(column))
-    values = table.numbers(range(index, index + 1))[:, 0]
+    if column is not None:
+        index = find_column(table, column)
+    elif sheet.column is not None:
+        index = sheet.column
+    else:
+        among = [i for i in range(table.width) if table.name(i) in sheet.own_columns]
+        among = among or [i for i in range(table.width) if i not in wanted] or [0]
+        index = choose_column(table, among, invert=invert)
+    if {"real", "user", "sys"} <= {row[0] for row in table.head()}:
+        raise InputError(
+            f"{path} mixes the real, user and sys lines of `time`. Keep only the real ones, "
+            "in the file or with --where 1=real."
+        )
+    values, stated = _read_values(table, index, invert)
     _check_values(table, index, values, invert)
-    name = table.header[index] if table.header else None
-    stated = _unit_in_name(name or "") or _unit_beside(table, index)
-    given = _UNIT_WORDS[unit.lower()] if unit else None
+    _question_first_value(table, index, values, options)
+    stated = stated or (sheet.unit if index == sheet.column else None)
+    given = UNIT_WORDS[unit.lower()] if unit else None
     if given and stated and given != stated:
         raise InputError(
             f"{path} says that its values are in {stated}, but the unit given is {given}. "
             "Leave the unit out, or correct the file."
         )
-    mixed = [cells for key in ("node", "master") if len(set(cells := _cells(table, key))) > 1]
-    origins = tuple(map(" for ".join, zip(*mixed, strict=True)))
-    return Trace(1 / values if invert else values, given or stated, name, origins)
+    mixed = {key: cells for key in sheet.origins if len(set(cells := _cells(table, key))) > 1}
+    origins = tuple(map(" for ".join, zip(*mixed.values(), strict=True)))
+    delays = 1 / values if invert else values
+    return Trace(delays, given or stated, table.name(index) or None, origins, tuple(mixed))
+
+
+def _read_sheet(path: Path, column: str | None, options: TableOptions) -> Sheet:
+    data, source = read_bytes(path), str(path)
+    if is_parquet(data):
+        return read_parquet(data, source)
+    text = join_days(decode(data, path, any_code_page=True))
+    if is_ping_log(text):
+        return read_ping_log(text, source)
+    if is_json(text):
+        return read_json(text, source, column)
+    is_value = _is_number_or_duration if _has_durations(text) else is_number
+    table = find_table(text, source, one_column=True, options=options, is_value=is_value)
+    return Sheet(table if column else _stand_upright(table))
+
+
+def _is_number_or_duration(cell: str) -> bool:
+    return is_number(cell) or is_duration(cell)
+
+
+def _has_durations(text: str) -> bool:
+    """Whether durations are the rule, and not just a time of day in a title."""
+    lines = [line for line in text[:20_000].split("\n") if re.search(r"\d", line)]
+    cells = [[*re.split(r'[\s,;|"]', line), *re.split(r'[\t,;|"]', line)] for line in lines]
+    return 2 * sum(any(map(is_duration, row)) for row in cells) >= len(lines)
+
+
+def _stand_upright(table: Table) -> Table:
+    """One row of samples as a column. Any other table stays as it is."""
+    (_, cells), *more = islice(table.rows(), 2)
+    if more or (table.header and not counts_up(table.header)):
+        return table
+    header = [cells[0]] if names_a_time(cells[0]) and not is_duration(cells[0]) else None
+    rows = [(number, [cell]) for number, cell in enumerate(cells, 1)][bool(header) :]
+    if sum(map(_is_number_or_duration, cells)) < 2:
+        return table
+    return Table(table.source, 1, header, lambda: iter(rows), table.semicolons, counted_in="value")
+
+
+def _read_values(table: Table, column: int, invert: bool) -> tuple[np.ndarray, str | None]:
+    """The column's numbers, and the unit that the table states for them."""
+    cells = [row[column] for row in table.head()]
+    if sum(map(is_duration, cells)) <= sum(map(is_number, cells)):
+        values = table.numbers(range(column, column + 1))[:, 0]
+        return values, unit_in_name(table.name(column)) or _unit_beside(table, column)
+    if invert:
+        raise InputError(
+            f"{table.locate(0, column)}: these are durations, not throughputs. Leave invert out."
+        )
+    return read_durations(table, column)
 
 
 def _check_values(table: Table, column: int, values: np.ndarray, invert: bool) -> None:
@@ -103,141 +167,38 @@ def _check_values(table: Table, column: int, values: np.ndarray, invert: bool) -
             f"{table.locate(row, column)}: {rule}, and finite, not {values[row]:g}. "
             "Correct it or delete the line."
         )
-    if len(values) > 2 and not table.header and table.width == 1 and values[0] == 0:
-        first, *rest = (row[0] for row in table.head())
-        if first == "0" and values[1:].min() > 0 and all("." in cell for cell in rest):
-            raise InputError(
-                f"{table.locate(0, 0)}: the 0 may be a delay, or the column number that pandas "
-                "writes. Delete it if it is a header, or write it as 0.0."
-            )
 
 
-def _json_table(text: str, source: str) -> Table:
-    """JSON Lines or one JSON array, as a table. Nested keys are joined with dots."""
-    decoder, gap = json.JSONDecoder(), re.compile(r"[\s,]*")
-    text = text.rstrip()
-    position = len(text) - len(text.lstrip())
-    if text[position] == "[" and text.endswith("]"):
-        position, text = position + 1, text[:-1]
-    records, line, counted = [], 1, 0
-    while (position := gap.match(text, position).end()) < len(text):  # type: ignore[union-attr]
-        line, counted = line + text.count("\n", counted, position), position
-        try:
-            value, position = decoder.raw_decode(text, position)
-            records.append((line, dict(_flatten(value, ""))))
-        except (ValueError, RecursionError) as error:
-            raise InputError(
-                f"{source}, line {line}: this is not valid JSON ({error}). "
-                "Correct it or delete the line."
-            ) from error
-    keys = list({key: None for _, record in records for key in record})
-    if not keys:
-        raise InputError(f"{source} is empty. Check that it is the right file.")
-    rows = [(line, [record.get(key, "") for key in keys]) for line, record in records]
-    return Table(source, len(keys), keys if any(keys) else None, lambda: iter(rows))
-
-
-def _flatten(value: Any, key: str) -> Iterator[tuple[str, str]]:
-    if isinstance(value, dict):
-        for name, inner in value.items():
-            yield from _flatten(inner, f"{key}.{name}" if key else name)
-    else:
-        yield key, value.strip() if isinstance(value, str) else json.dumps(value)
-
-
-def _matches(table: Table, name: str) -> list[int]:
-    """The columns called `name`: exactly, or else apart from case, blanks and a unit."""
-
-    def loose(text: str) -> str:
-        return re.sub(r"[\s_]+", "", text).casefold()
-
-    header = list(enumerate(table.header or []))
-    exact = [i for i, cell in header if cell == name]
-    close = [i for i, cell in header if loose(cell) == loose(name)]
-    # A row of units under the header adds a last word to the names.
-    stems = [(i, *cell.rpartition(" ")[::2]) for i, cell in header]
-    return exact or close or [i for i, stem, last in stems if stem == name and _unit_in_name(last)]
+def _question_first_value(
+    table: Table, column: int, values: np.ndarray, options: TableOptions
+) -> None:
+    """Speak up if the first row may be a header of numbers."""
+    if table.header or options.header is not None or table.counted_in != "line":
+        return
+    first, *rest = (row[column] for row in table.head())
+    is_odd = len(rest) > 1 and first == "0" and all("." in cell for cell in rest)
+    if is_odd and table.width == 1 and values[1:].min() > 0:
+        raise InputError(
+            f"{table.locate(0, 0)}: the 0 may be a delay, or the column number that pandas "
+            f"writes. {options.advice('header')}"
+        )
+    if table.width > 1 and first == str(column) and counts_up(table.head()[0]) and len(rest) > 1:
+        warnings.warn(
+            f"{table.locate(0, column)}: the {first} is read as a delay, but its row may be the "
+            f"column numbers that pandas writes. {options.advice('header')}",
+            stacklevel=2,
+        )
 
 
 def _cells(table: Table, name: str) -> list[str]:
-    found = _matches(table, name)
+    found = columns_called(table.header, name)
     return [row[found[0]] for _, row in table.rows()] if found else []
 
 
-def _select(table: Table, key: str, name: str) -> Table:
-    names = _cells(table, key)
-    if not names:
-        raise InputError(f"{table.source} has no column {key!r} to select {name!r} from.")
-    rows = [row for row, cell in zip(table.rows(), names, strict=True) if cell == name.strip()]
-    if not rows:
-        known = _listed([repr(cell) for cell in dict.fromkeys(names)])
-        raise InputError(f"{table.source} has no samples of {key} {name!r}. It has {known}.")
-    return replace(table, rows=lambda: iter(rows))
-
-
-def _listed(items: list[str]) -> str:
-    return ", ".join(items[:20]) + (f" and {len(items) - 20:,} more" if len(items) > 20 else "")
-
-
-def _describe(table: Table, columns: list[int]) -> str:
-    header = table.header or [""] * table.width
-    return _listed([repr(header[i]) if header[i] else str(i + 1) for i in columns])
-
-
-def _find_column(table: Table, column: str) -> int:
-    found = _matches(table, column)
-    if len(found) > 1:
-        numbers = " or ".join(str(index + 1) for index in found)
-        raise InputError(f"{table.source} has several columns {column!r}. Give {numbers} instead.")
-    if found:
-        return found[0]
-    if re.fullmatch("[0-9]{1,9}", column) and 1 <= int(column) <= table.width:
-        return int(column) - 1
-    nearest = difflib.get_close_matches(column, table.header or [], n=1)
-    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
-    raise InputError(
-        f"{table.source} has no column {column!r}. {hint}"
-        f"Its columns are {_describe(table, list(range(table.width)))}."
-    )
-
-
-def _choose_column(table: Table) -> int:
-    """Our own column, or the only one that holds numbers other than an index."""
-    if table.width == 1:
-        return 0
-    columns = list(zip(*table.head(), strict=True))
-    if (own := _matches(table, _PROFILE_COLUMN)) and any(columns[own[0]]):
-        return own[0]
-    # A column of "12ms" counts too, or the choice would fall silently on another.
-    numeric = [
-        index
-        for index, cells in enumerate(columns)
-        if any(is_number(re.sub(r"(?<=\d) ?[mµμun]?s$", "", cell)) for cell in cells)
-        and not (len(cells) > 2 and cells[0] in ("0", "1") and counts_up(cells))
-    ]
-    if len(numeric) == 1:
-        return numeric[0]
-    raise InputError(
-        f"{table.source}: cannot tell which column holds the delays. Name one of "
-        f"{_describe(table, numeric or list(range(table.width)))} with --column, "
-        "or with the key column in a scenario."
-    )
-
-
-def _unit_in_name(name: str) -> str | None:
-    """The unit in a name such as latency_ms, "time (µs)", durationMs or compute_s_per_row."""
-    # Among small letters, US is a country.
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])" + r"|US" * (not name.isupper()), " ", name).lower()
-    units = {_UNIT_WORDS.get(word) for word in re.findall(r"(?:[^\W\d_]|')+", spaced)} - {None}
-    return units.pop() if len(units) == 1 else None
-
-
 def _unit_beside(table: Table, column: int) -> str | None:
-    """The unit in the next column, as in "12 ms", or in a column called unit."""
-    index = next(iter(_matches(table, "unit")), column + 1)
-    if index >= table.width or table.head()[0][index] not in _UNIT_WORDS:
+    if (index := unit_column(table, column)) is None:
         return None
-    units = [_UNIT_WORDS.get(row[index], row[index]) for _, row in table.rows()]
+    units = [UNIT_WORDS.get(row[index], row[index]) for _, row in table.rows()]
     for row, unit in enumerate(units):
         if unit != units[0]:
             raise InputError(

@@ -2,14 +2,15 @@
 
 import re
 import reprlib
-from collections.abc import Callable, Iterator
-from itertools import islice
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice, pairwise
 
 import numpy as np
 
 from rayshard.errors import InputError
 
 MISSING = re.compile(r"|n/?a|null|none|[-–?]|#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
+_WHOLE = re.compile(r"[0-9]{1,19}")
 _FIX = "Save the numbers with a decimal point and no thousands separators."
 
 
@@ -39,6 +40,30 @@ _COMMA = _Notation(",", ".")
 
 def is_number(cell: str) -> bool:
     return bool(_POINT.pattern.fullmatch(cell) or _COMMA.pattern.fullmatch(cell))
+
+
+def are_whole(cells: Sequence[str]) -> bool:
+    """Whether the cells are written as bare digits, as labels are."""
+    return all(map(_WHOLE.fullmatch, cells))
+
+
+def counts_up(cells: Sequence[str]) -> bool:
+    """Whether the cells are consecutive whole numbers, like an index."""
+    return are_whole(cells) and all(int(b) - int(a) == 1 for a, b in pairwise(cells))
+
+
+def rises(cells: Sequence[str]) -> bool:
+    """Whether the cells are plain numbers, each larger than the one before."""
+    try:
+        return all(a < b for a, b in pairwise([float(cell) for cell in cells]))
+    except ValueError:
+        return False
+
+
+def share_of_fractions(cells: Sequence[str]) -> float:
+    """The share of the numbers among `cells` that are not written as whole numbers."""
+    numbers = [cell.lstrip("-+−") for cell in cells[:2000] if is_number(cell)]
+    return sum(not _WHOLE.fullmatch(cell) for cell in numbers) / max(1, len(numbers))
 
 
 def parse_numbers(

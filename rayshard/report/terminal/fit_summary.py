@@ -1,8 +1,10 @@
 """A fit of delay samples, in words. The samples are in `unit`."""
 
+import shlex
 from typing import Any
 
-from rayshard.formats.samples.traces import PER_SECOND, Trace
+from rayshard.formats.samples.durations import PER_SECOND
+from rayshard.formats.samples.traces import Trace
 from rayshard.model.fitting import CONFIDENCE, Fit, fit_shifted_exponential
 from rayshard.report.units import format_time, time_unit
 
@@ -67,9 +69,13 @@ def _origin_lines(trace: Trace, shown: str, scale: float) -> list[str]:
 def fit_warnings(trace: Trace, fit: Fit, unit: str) -> list[str]:
     warnings = []
     if trace.origins:
+        name = trace.origin_columns[0].rpartition(".")[2]
+        kinds, flags = f"{name}s", f"--where {shlex.quote(f'{name}={trace.origins[0]}')}"
+        if name in ("node", "master"):
+            kinds, flags = "nodes or masters", "--node and --master"
         warnings.append(
-            f"The file mixes {len(set(trace.origins))} nodes or masters, and this fit pools them. "
-            "Choose one with --node and --master."
+            f"The file mixes {len(set(trace.origins))} {kinds}, and this fit pools them. "
+            f"Choose one with {flags}."
         )
     if trace.delays.min() == trace.delays.max():
         return [*warnings, "All samples are equal, so the rate means nothing."]

@@ -1,4 +1,5 @@
 import gzip
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -177,12 +178,12 @@ def test_what_numpy_writes_reads_back_exactly(tmp_path, dtype, delimiter, shape)
     assert np.array_equal(read_matrix(tmp_path / "a.txt"), matrix)
 
 
-@pytest.mark.filterwarnings("ignore")
 @settings(derandomize=True, deadline=None, database=None, max_examples=500)
 @given(st.text('012,,;.\n\n\t "-#aej|', max_size=24), st.booleans())
 def test_any_text_gives_a_matrix_or_a_message(text, vector):
     try:
-        matrix = parse_text_matrix(text, "table", vector=vector)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            matrix = parse_text_matrix(text, "table", vector=vector)
     except InputError as error:
         assert str(error).startswith("table")
     else:

@@ -1,0 +1,160 @@
+"""Choosing the rows and the column of a table that hold the delays."""
+
+import difflib
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+from rayshard.errors import InputError
+from rayshard.formats.samples.durations import is_clock, is_duration, seconds_in
+from rayshard.formats.samples.sheet import columns_called, listed
+from rayshard.formats.tables.names import (
+    UNIT_WORDS,
+    names_a_duration,
+    names_a_time,
+    names_an_id,
+    names_values,
+    words_in,
+)
+from rayshard.formats.tables.numbers import counts_up, is_number, share_of_fractions
+from rayshard.formats.tables.table import Table, quote_cells
+
+_PROFILE_COLUMN = "compute_s_per_row"
+_HOW_TO_NAME = "with --column, or with the key column in a scenario"
+_MOMENT = re.compile(
+    r".*time ?stamp.*|ts|date ?(time)?|epoch|(start|end|submit)(ed)? ?(time)?|.* at"
+)
+_UNIX_TIME = re.compile(r"(1[2-9]|2[01])\d{8}(\d{3}){0,3}(\.\d+)?")
+_COUNT = re.compile(
+    r"(n|alloc|req)?(cpus|cores|nodes)|count|bytes|seq|ttl|port|pid|jobid|status|(exit)?code"
+)
+_HIDDEN_MEASUREMENT = re.compile(r"=\d|\d ?[mµμun]?s\b")
+
+
+def find_column(table: Table, column: str) -> int:
+    """The column with that name, or with that number from 1."""
+    found = columns_called(table.header, column, by_ending=True)
+    if len(found) > 1:
+        numbers = " or ".join(str(index + 1) for index in found)
+        raise InputError(f"{table.source} has several columns {column!r}. Give {numbers} instead.")
+    if found:
+        return found[0]
+    if re.fullmatch("[0-9]{1,9}", column) and 1 <= int(column) <= table.width:
+        return int(column) - 1
+    nearest = difflib.get_close_matches(column, table.header or [], n=1)
+    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    raise InputError(
+        f"{table.source} has no column {column!r}. {hint}"
+        f"Its columns are {_describe(table, range(table.width))}."
+    )
+
+
+def select_rows(table: Table, column: int, wanted: Sequence[str]) -> Table:
+    """The rows whose cell in `column` is one of `wanted`, as text or as a number."""
+    rows = list(table.rows())
+    present = {row[column]: _comparable(row[column]) for _, row in rows}
+    keys = {_comparable(value.strip()): value for value in wanted}
+    for key, value in keys.items():
+        if key not in present.values():
+            raise InputError(
+                f"{table.source} has no samples of {table.name(column) or f'column {column + 1}'} "
+                f"{value!r}. It has {listed([repr(cell) for cell in present])}."
+            )
+    rows = [(line, row) for line, row in rows if present[row[column]] in keys]
+    return replace(table, rows=lambda: iter(rows), read_plain=None)
+
+
+def _comparable(cell: str) -> str:
+    """4.0 is 4, because pandas writes whole numbers so in a column that has a gap."""
+    return re.sub(r"\.?0*$", "", cell) if re.fullmatch(r"-?\d+\.\d*", cell) else cell
+
+
+def choose_column(table: Table, among: Sequence[int], *, invert: bool) -> int:
+    """The column `among` these that holds the delays. A choice that is a guess gets a warning."""
+    columns = [list(cells) for cells in zip(*table.head(), strict=True)]
+    if (own := columns_called(table.header, _PROFILE_COLUMN)) and any(columns[own[0]]):
+        return own[0]
+    numeric = [i for i in among if any(is_number(c) or is_duration(c) for c in columns[i])]
+    possible = [i for i in numeric if not _is_something_else(table, i, columns[i])]
+    # Rising clock readings may be times of day, so they are the last resort.
+    clocks = [i for i in numeric if is_clock(columns[i][0]) and not _names_a_moment(table.name(i))]
+    choices = list(among) if len(among) == 1 else _prefer(table, possible, columns) or clocks
+    if len(choices) != 1:
+        which = "which column holds" if choices else "that any column holds"
+        raise InputError(
+            f"{table.source}: cannot tell {which} the delays. Name one of "
+            f"{_describe(table, possible or numeric or among)} {_HOW_TO_NAME}."
+        )
+    (chosen,) = choices
+    if table.width == 1 and not table.header:
+        is_clear = not _are_unix_times(columns[chosen])
+    else:
+        stands_alone = possible == choices or (len(among) == 1 and counts_up(columns[chosen]))
+        is_clear = stands_alone and _is_clearly_it(table, chosen, columns, invert)
+    if not is_clear and chosen in numeric:
+        warnings.warn(
+            f"{table.source}: column {table.describe(chosen)} ({quote_cells(columns[chosen])}) is "
+            f"taken for the delays, on a guess. To settle it, name the column {_HOW_TO_NAME}.",
+            stacklevel=2,
+        )
+    return chosen
+
+
+def _is_something_else(table: Table, column: int, cells: list[str]) -> bool:
+    """Whether a column of numbers is an index, a count or a moment in time."""
+    name = table.name(column)
+    if (table.header and not name) or name.startswith("Unnamed: ") or _names_a_moment(name):
+        return True
+    if names_a_duration(name):
+        return False
+    if len(cells) > 2 and cells[0] in ("0", "1") and counts_up(cells):
+        return True
+    if len(cells) > 1 and all(map(is_clock, cells)):
+        times = [seconds_in(cell) or 0.0 for cell in cells]
+        return times == sorted(times)
+    is_count = any(map(_COUNT.fullmatch, words_in(name)[-1:]))
+    return is_count or names_an_id(name) or _are_unix_times(cells)
+
+
+def _names_a_moment(name: str) -> bool:
+    return bool(_MOMENT.fullmatch(" ".join(words_in(name))))
+
+
+def _are_unix_times(cells: list[str]) -> bool:
+    """Whether the cells are Unix times in s, ms, µs or ns, in the order of a log."""
+    return all(map(_UNIX_TIME.fullmatch, cells)) and cells == sorted(cells)
+
+
+def _prefer(table: Table, possible: list[int], columns: list[list[str]]) -> list[int]:
+    """Between clock readings and plain numbers, those that are named as durations win."""
+    clocks = [i for i in possible if any(map(is_clock, columns[i]))]
+    others = [i for i in possible if i not in clocks]
+    named = [i for i in clocks if names_a_duration(table.name(i))]
+    if named and not any(names_a_time(table.name(i)) for i in others):
+        return named
+    return others or clocks
+
+
+def _is_clearly_it(table: Table, chosen: int, columns: list[list[str]], invert: bool) -> bool:
+    name, cells = table.name(chosen), columns[chosen]
+    if names_a_time(name) or unit_column(table, chosen) is not None:
+        return True
+    if any(is_duration(cell) and not is_clock(cell) for cell in cells):
+        return True
+    others = [column for i, column in enumerate(columns) if i != chosen]
+    if any(_HIDDEN_MEASUREMENT.search(column[0]) for column in others):
+        return False
+    if words_in(name):
+        return invert or names_values(name) or len(name) <= 2
+    return share_of_fractions(cells) > 0 or all(map(counts_up, others))
+
+
+def unit_column(table: Table, column: int) -> int | None:
+    """The column of units: one that is called so, or else the next, as in "12 ms"."""
+    index = next(iter(columns_called(table.header, "unit", by_ending=True)), column + 1)
+    return index if index < table.width and table.head()[0][index] in UNIT_WORDS else None
+
+
+def _describe(table: Table, columns: Sequence[int]) -> str:
+    return listed([table.describe(column) for column in columns])

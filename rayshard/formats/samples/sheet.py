@@ -1,0 +1,46 @@
+"""What every format of delay samples is read into."""
+
+import re
+from dataclasses import dataclass
+
+from rayshard.formats.tables.names import unit_in_name
+from rayshard.formats.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table, and what its format tells about it.
+
+    `column` holds the delays, in `unit`. Failing that, one of `own_columns` does, if any are
+    listed. Rows that differ in a column of `origins` were measured on different things.
+    """
+
+    table: Table
+    column: int | None = None
+    unit: str | None = None
+    own_columns: tuple[str, ...] = ()
+    origins: tuple[str, ...] = ("node", "master")
+
+
+def columns_called(header: list[str] | None, name: str, by_ending: bool = False) -> list[int]:
+    """The columns called `name`: exactly, or else apart from case, blanks and a unit.
+
+    `by_ending` lets "times" stand for the nested key results.times.
+    """
+
+    def loose(text: str) -> str:
+        return re.sub(r"[\s_]+", "", text).casefold()
+
+    named = list(enumerate(header or []))
+    # A row of units under the header adds a last word to the names.
+    stems = [(i, *cell.rpartition(" ")[::2]) for i, cell in named]
+    return (
+        [i for i, cell in named if cell == name]
+        or [i for i, cell in named if loose(cell) == loose(name)]
+        or [i for i, stem, last in stems if stem == name and unit_in_name(last)]
+        or [i for i, cell in named if by_ending and cell.endswith(f".{name}")]
+    )
+
+
+def listed(items: list[str]) -> str:
+    return ", ".join(items[:20]) + (f" and {len(items) - 20:,} more" if len(items) > 20 else "")

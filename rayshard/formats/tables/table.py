@@ -1,0 +1,66 @@
+"""A table of cells that knows where each came from."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from rayshard.formats.tables.numbers import parse_numbers
+
+Row = tuple[int, list[str]]
+
+# The layout is judged from the top of the file, and then every row is held to it.
+SAMPLE_ROWS = 200
+SAMPLE_CHARACTERS = 200_000
+
+
+@dataclass(frozen=True)
+class Table:
+    """`rows()` yields line numbers and `width` cells each. It parses afresh, to hold little.
+
+    `counted_in` is what the rows' numbers count, where a file has no lines. `labelled` says that
+    the header was found by taking the first column for labels. `read_plain(columns)` is a faster
+    way to the numbers, which gives None if they need a closer look.
+    """
+
+    source: str
+    width: int
+    header: list[str] | None
+    rows: Callable[[], Iterator[Row]]
+    semicolons: bool = False
+    counted_in: str = "line"
+    labelled: bool = False
+    read_plain: Callable[[range], np.ndarray | None] | None = None
+
+    def head(self) -> list[list[str]]:
+        """The cells of the first rows."""
+        count = max(3, min(SAMPLE_ROWS, SAMPLE_CHARACTERS // (10 * self.width)))
+        return [cells for _, cells in islice(self.rows(), count)]
+
+    def name(self, column: int) -> str:
+        return self.header[column] if self.header else ""
+
+    def describe(self, column: int) -> str:
+        """The column's name in quotes, or else its number from 1."""
+        return repr(self.name(column)) if self.name(column) else str(column + 1)
+
+    def locate(self, row: int, column: int) -> str:
+        line, _ = next(islice(self.rows(), row, None))
+        return f"{self.source}, {self.counted_in} {line}, column {self.describe(column)}"
+
+    def numbers(self, columns: range) -> np.ndarray:
+        """The values in `columns`, shape (rows, columns)."""
+        if self.read_plain and (values := self.read_plain(columns)) is not None:
+            return values
+        count = len(columns)
+        return parse_numbers(
+            lambda: (cell for _, row in self.rows() for cell in row[columns.start : columns.stop]),
+            lambda index: self.locate(index // count, columns[index % count]),
+            semicolons=self.semicolons,
+        ).reshape(-1, count)
+
+
+def quote_cells(cells: list[str]) -> str:
+    """The start of a row or column, for a message."""
+    return ", ".join(cell[:24] for cell in cells[:4]) + (", ..." if len(cells) > 4 else "")
