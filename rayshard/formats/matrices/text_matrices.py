@@ -26,7 +26,10 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _INDEX_NAME = re.compile(r"index|idx|id|row|no\.?|nr\.?|#", re.IGNORECASE)
-_DATE_OR_TIME = re.compile(r"\d{4}(-\d\d|-?Q\d)|\d{1,4}([-/.])\w{1,3}\2\d{1,4}\b.*|\d\d?:\d\d.*")
+_DATE_OR_TIME = re.compile(
+    r"\d{4}(-\d\d|-?Q\d)|\d{1,4}([-/.])\w{1,3}\2\d{1,4}\b.*|\d\d?\.? [^\W\d]{3,}\.? \d{4}.*"
+    r"|\d\d?:\d\d.*"
+)
 
 
 def parse_text_matrix(

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from rayshard.errors import InputError
-from rayshard.formats.samples.durations import is_clock, is_duration, seconds_in
+from rayshard.formats.samples.durations import has_unit_suffix, is_clock, is_duration, seconds_in
 from rayshard.formats.samples.sheet import columns_called, listed
 from rayshard.formats.tables.names import (
     UNIT_WORDS,
@@ -77,9 +77,14 @@ def choose_column(table: Table, among: Sequence[int], *, invert: bool) -> int:
         return own[0]
     numeric = [i for i in among if any(is_number(c) or is_duration(c) for c in columns[i])]
     possible = [i for i in numeric if not _is_something_else(table, i, columns[i])]
-    # Rising clock readings may be times of day, so they are the last resort.
-    clocks = [i for i in numeric if is_clock(columns[i][0]) and not _names_a_moment(table.name(i))]
-    choices = list(among) if len(among) == 1 else _prefer(table, possible, columns) or clocks
+    # As a last resort, rising clock readings may be durations, and a count may be a throughput.
+    spare = [
+        i
+        for i in numeric
+        if not _names_a_moment(table.name(i))
+        and (is_clock(columns[i][0]) or (invert and not counts_up(columns[i])))
+    ]
+    choices = list(among) if len(among) == 1 else _prefer(table, possible, columns) or spare
     if len(choices) != 1:
         which = "which column holds" if choices else "that any column holds"
         raise InputError(
@@ -106,10 +111,10 @@ def _is_something_else(table: Table, column: int, cells: list[str]) -> bool:
     name = table.name(column)
     if (table.header and not name) or name.startswith("Unnamed: ") or _names_a_moment(name):
         return True
-    if names_a_duration(name):
-        return False
     if len(cells) > 2 and cells[0] in ("0", "1") and counts_up(cells):
         return True
+    if names_a_duration(name):
+        return False
     if len(cells) > 1 and all(map(is_clock, cells)):
         times = [seconds_in(cell) or 0.0 for cell in cells]
         return times == sorted(times)
@@ -127,8 +132,13 @@ def _are_unix_times(cells: list[str]) -> bool:
 
 
 def _prefer(table: Table, possible: list[int], columns: list[list[str]]) -> list[int]:
-    """Between clock readings and plain numbers, those that are named as durations win."""
-    clocks = [i for i in possible if any(map(is_clock, columns[i]))]
+    """Between clock readings and plain numbers, those that are named as durations win.
+
+    10m counts as a clock reading, because it may as well be a label, such as a size.
+    """
+    clocks = [
+        i for i in possible if any(is_duration(c) and not has_unit_suffix(c) for c in columns[i])
+    ]
     others = [i for i in possible if i not in clocks]
     named = [i for i in clocks if names_a_duration(table.name(i))]
     if named and not any(names_a_time(table.name(i)) for i in others):

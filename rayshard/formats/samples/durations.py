@@ -34,6 +34,10 @@ def is_clock(cell: str) -> bool:
     return bool(_CLOCK.fullmatch(cell) or _SHORT_CLOCK.fullmatch(cell))
 
 
+def has_unit_suffix(cell: str) -> bool:
+    return bool(_SUFFIXED.fullmatch(cell))
+
+
 def is_duration(cell: str) -> bool:
     return seconds_in(cell) is not None
 

@@ -14,8 +14,13 @@ _NO_REPLY = re.compile(r"timed out|timeout|no answer|unreachable|exceeded|failur
 _SENT = re.compile(r"(\d+) packets transmitted|Sent = (\d+)")
 
 
+def _lines(text: str) -> list[str]:
+    # A log that was copied from a web page has no-break spaces.
+    return text.replace("\u00a0", " ").split("\n")
+
+
 def is_ping_log(text: str) -> bool:
-    lines = text[:100_000].split("\n")
+    lines = _lines(text[:100_000])
     return any(_TIME.search(line) and _REPLY.search(line) for line in lines if len(line) < 500)
 
 
@@ -24,7 +29,7 @@ def read_ping_log(text: str, source: str) -> Sheet:
     rows: list[Row] = []
     sent = failures = skipped = 0
     last_sequence: dict[str, int] = {}
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(_lines(text), 1):
         reply, time = _REPLY.search(line[:500]), _TIME.search(line[:500])
         if total := _SENT.search(line[:500]):
             sent += int(total[1] or total[2])

@@ -12,7 +12,8 @@ class Sheet:
     """A table, and what its format tells about it.
 
     `column` holds the delays, in `unit`. Failing that, one of `own_columns` does, if any are
-    listed. Rows that differ in a column of `origins` were measured on different things.
+    listed. Rows that differ in a column of `origins` were measured on different things. A table
+    that `is_text` may have a header that went unnoticed.
     """
 
     table: Table
@@ -20,6 +21,7 @@ class Sheet:
     unit: str | None = None
     own_columns: tuple[str, ...] = ()
     origins: tuple[str, ...] = ("node", "master")
+    is_text: bool = False
 
 
 def columns_called(header: list[str] | None, name: str, by_ending: bool = False) -> list[int]:

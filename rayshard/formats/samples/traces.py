@@ -91,9 +91,16 @@ def read_trace(
             f"{path} mixes the real, user and sys lines of `time`. Keep only the real ones, "
             "in the file or with --where 1=real."
         )
-    values, stated = _read_values(table, index, invert)
+    try:
+        values, stated = _read_values(table, index, invert)
+    except InputError as error:
+        may_be_header = not table.header and not _is_number_or_duration(table.head()[0][index])
+        if may_be_header and sheet.is_text and options.flag_prefix is not None:
+            raise InputError(f"{error} If that row names the columns, give --header.") from None
+        raise
     _check_values(table, index, values, invert)
-    _question_first_value(table, index, values, options)
+    if sheet.is_text:
+        _question_first_value(table, index, values, options)
     stated = stated or (sheet.unit if index == sheet.column else None)
     given = UNIT_WORDS[unit.lower()] if unit else None
     if given and stated and given != stated:
@@ -118,7 +125,8 @@ def _read_sheet(path: Path, column: str | None, options: TableOptions) -> Sheet:
         return read_json(text, source, column)
     is_value = _is_number_or_duration if _has_durations(text) else is_number
     table = find_table(text, source, one_column=True, options=options, is_value=is_value)
-    return Sheet(table if column else _stand_upright(table))
+    upright = table if column else _stand_upright(table)
+    return Sheet(upright, is_text=upright is table)
 
 
 def _is_number_or_duration(cell: str) -> bool:
@@ -173,7 +181,7 @@ def _question_first_value(
     table: Table, column: int, values: np.ndarray, options: TableOptions
 ) -> None:
     """Speak up if the first row may be a header of numbers."""
-    if table.header or options.header is not None or table.counted_in != "line":
+    if table.header or options.header is not None:
         return
     first, *rest = (row[column] for row in table.head())
     is_odd = len(rest) > 1 and first == "0" and all("." in cell for cell in rest)

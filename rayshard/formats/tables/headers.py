@@ -19,6 +19,7 @@ _FAILED = re.compile(
     r"|dnf|missing|unknown|undefined|invalid|nil|nat|<na>|n\.a\.|true|false)|ERROR"
     r"|[^\w%#]+|[-+<>~]?\d+[.,]+\d\S*|[<>~] ?\d\S*"
 )
+_ONE_WORD_TITLE = re.compile(r"[A-Z][a-z]+\W*")
 _PERHAPS_FAILED = re.compile(r"(?i:error)|.*\.\d.*")
 
 
@@ -142,10 +143,12 @@ class Top:
         labels = [i for i in self._used if i not in self._numeric and cells[i]]
         if rank < 3 and any(label_shape(cells[i]) in self._shapes(i) for i in labels):
             return True
-        if not self._follows_a_full_row(index):
+        if len(slots) > 1 or not self._follows_a_full_row(index):
             return False
-        upper = _rank(self._slots(self._cells(index - 1)))
-        return upper > rank or upper == rank == 1
+        upper = self._slots(self._cells(index - 1))
+        if self.size == 1 and _ONE_WORD_TITLE.fullmatch(upper[0]):
+            return False
+        return _rank(upper) > rank or _rank(upper) == rank == 1
 
     def _shapes(self, column: int) -> set[str]:
         return set(map(label_shape, self._columns[column]))

@@ -27,6 +27,7 @@ def saved(columns="abc", index=None, name=None, values=VALUES):
         saved(index=pd.date_range("2026-01-01", periods=4, freq="h", tz="UTC"), name="when"),
         saved(index=pd.period_range("2026-01", periods=4, freq="M"), name="month"),
         saved(index=["1.3.2026", "2.3.2026", "3.3.2026", "4.3.2026"], name="Tag"),
+        saved(index=[f"{day} Jan 2026" for day in range(1, 5)], name="day"),
         saved([400, 450, 500], index=list("wxyz")),
         saved([400, 450, 500], index=IDS),
         saved(index=list("abcd"), name="name"),
@@ -100,6 +101,8 @@ def test_the_header_that_pandas_gives_a_series(file):
         ("1.5\n\n2.5\n3.5\n", "line 2: this empty row is skipped", (3, 1)),
         ("ash,,\nelm,1,2\nfir,3,4\n", "line 1.*may be a row whose numbers are missing", (2, 2)),
         ("a,b\nkg,m\n1,2\n3,4\n", "line 2: 'kg, m' is read as the header", (2, 2)),
+        ("a,b\nkg,kg\n1,2\n3,4\n", "line 2: 'kg, kg' is read as the header", (2, 2)),
+        ("Results\nx\n1.5\n2.5\n", "line 2: 'x' is read as the header", (2, 1)),
         ("error\n1.5\n2.5\n", "'error' is read as the header, but may be a damaged", (2, 1)),
     ],
 )
