@@ -6,7 +6,8 @@ import pkgutil
 import re
 import secrets
 import site
-from collections.abc import Callable, Iterator
+import socket
+from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,14 @@ def _skip(*_: object, **__: object) -> None:
     """Stands in for a step of Ray's start."""
 
 
+def _unused_loopback_port(_node: object, allocated_ports: Container[int] | None = None) -> int:
+    while True:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            if (port := probe.getsockname()[1]) not in (allocated_ports or ()):
+                return port
+
+
 _ISOLATING = {
     # Otherwise Ray listens everywhere, and finds its address by a UDP connect to a public resolver.
     "ray._private.ray_constants:ENABLE_RAY_CLUSTER": False,
@@ -52,6 +61,8 @@ _ISOLATING = {
     "ray._private.node:Node.start_api_server": _skip,
 }
 _OPTIONAL = {
+    # Ray 2.52 tries out ports on every interface, though it does not listen there.
+    "ray._private.node:Node._get_unused_port": _unused_loopback_port,
     # The autoscaler and the log reader would only take time and memory.
     "ray._private.node:Node.start_monitor": _skip,
     "ray._private.node:Node.start_log_monitor": _skip,
