@@ -1,6 +1,7 @@
 """Bring a cluster up, run rayshard on it, and take it down. See docs/deployment.md."""
 
 import json
+import platform
 import secrets
 import shlex
 import shutil
@@ -12,7 +13,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import tomli_w
-from launcher import REMOTE, Launcher, call
+from launcher import REMOTE, Launcher, call, check_ray
 from options import parse
 from providers import PROVIDERS, Aws, Gcp, Provider, Ssh
 
@@ -46,6 +47,7 @@ def recorded_provider(launcher: Launcher) -> Provider | None:
 
 
 def up(launcher: Launcher, options: Namespace) -> None:
+    check_ray()
     provider, labels = chosen_provider(options)
     earlier = recorded_provider(launcher)
     # Forgetting where the earlier machines are would leave them running.
@@ -55,12 +57,18 @@ def up(launcher: Launcher, options: Namespace) -> None:
             "Take it `down` first, or choose another --name."
         )
     provider.check()
+    python_version, for_workers = platform.python_version(), {}
+    if isinstance(provider, Ssh):
+        if options.python:
+            python_version = provider.python_version(options.python)
+    elif options.spot:
+        for_workers = provider.allow_spot()
     launcher.make_folder()
-    launcher.make_bundle(options.wheel, options.python, labels)
+    launcher.make_bundle(options.wheel, options.python, python_version, labels)
     record = {"format": RECORD_FORMAT, "kind": provider.kind, "settings": asdict(provider)}
     write_text(launcher.folder / "provider.json", json.dumps(record))
     try:
-        workers = launcher.write_file(provider.kind, provider.create(launcher))
+        workers = launcher.write_file(provider.kind, provider.create(launcher), for_workers)
         if not options.no_launch:
             launcher.ray("up", "--yes", "--no-config-cache")
             launcher.on_head(f"python {REMOTE}/bundle/wait_for_workers.py {workers} {JOIN_SECONDS}")

@@ -1,7 +1,6 @@
 """A cluster's private folder on the user's machine, and Ray's launcher pointed at it."""
 
 import os
-import platform
 import re
 import secrets
 import shlex
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from packaging.version import Version
 
 from rayshard.errors import InputError, RunError
 from rayshard.formats.atomic import write_text
@@ -22,16 +22,31 @@ DEPLOY = Path(__file__).resolve().parent
 REMOTE = "~/rayshard-cluster"
 # What one node serialises another must read, and all must compute alike.
 PINNED = ("ray", "numpy", "scipy", "pyzmq")
+# The cluster files rely on `ray up` to hand out the token. They were run with no older launcher.
+OLDEST_RAY = "2.61"
 
 
-def call(*command: str | Path, what: str, **options: Any) -> None:
-    """Run a program with its output on show. `what` names the step if it fails."""
+def call(*command: str | Path, what: str, **options: Any) -> str:
+    """Run a program. Its output is on show, or returned if piped. `what` names a failed step."""
     try:
-        status = subprocess.run(command, **options).returncode
+        done = subprocess.run(command, text=True, **options)
     except FileNotFoundError:
         raise InputError(f"{what} needs `{command[0]}`. Install it.") from None
-    if status:
-        raise RunError(f"{what} failed with status {status}. The cause is above.")
+    if done.returncode:
+        raise RunError(f"{what} failed with status {done.returncode}. The cause is above.")
+    return done.stdout or ""
+
+
+def check_ray() -> None:
+    if Version(found := version("ray")) < Version(OLDEST_RAY):
+        raise InputError(
+            f"Starting a cluster needs Ray {OLDEST_RAY} or later, and this is {found}. Run "
+            f"pip install 'ray[default]>={OLDEST_RAY}'. Every machine then gets that version."
+        )
+
+
+def template(provider: str) -> dict[str, Any]:
+    return yaml.safe_load((DEPLOY / provider / "cluster.yaml").read_text())
 
 
 def fill(template: Any, values: Mapping[str, Any]) -> Any:
@@ -74,7 +89,9 @@ class Launcher:
             call("ssh-keygen", *options, "-f", self.key, what="Making an SSH key")
         return self.key.with_suffix(".pub").read_text().strip()
 
-    def make_bundle(self, wheel: Path | None, python: str, labels: Mapping[str, str]) -> None:
+    def make_bundle(
+        self, wheel: Path | None, python: str, python_version: str, labels: Mapping[str, str]
+    ) -> None:
         """Gather what every node gets: the wheel, the pins and the scripts of node/."""
         shutil.rmtree(self.bundle, ignore_errors=True)
         shutil.copytree(DEPLOY / "node", self.bundle)
@@ -86,7 +103,7 @@ class Launcher:
         settings = {
             "WHEEL": next(self.bundle.glob("*.whl")).name,
             "PYTHON": python,
-            "PYTHON_VERSION": platform.python_version(),
+            "PYTHON_VERSION": python_version,
             "LABELS": "\n".join(f"{address} {text}" for address, text in labels.items()),
         }
         lines = [f"{name}={shlex.quote(value)}\n" for name, value in settings.items()]
@@ -94,15 +111,21 @@ class Launcher:
         pins = [f"{package}=={version(package)}\n" for package in PINNED]
         write_text(self.bundle / "constraints.txt", "".join(pins))
 
-    def write_file(self, provider: str, values: Mapping[str, Any]) -> int:
-        """Write the provider's cluster file with `values` in it. Returns its number of workers."""
+    def write_file(
+        self, provider: str, values: Mapping[str, Any], for_workers: Mapping[str, Any] | None = None
+    ) -> int:
+        """Write the provider's cluster file with `values` in it. Returns its number of workers.
+
+        `for_workers` adds to the cloud's settings of every machine but the head.
+        """
         own = {name: str(getattr(self, name)) for name in ("name", "key", "bundle")}
-        template = yaml.safe_load((DEPLOY / provider / "cluster.yaml").read_text())
-        config = fill(template, {**own, **values})
+        config = fill(template(provider), {**own, **values})
+        kinds = config.get("available_node_types", {})
+        for name in kinds.keys() - {config.get("head_node_type")}:
+            kinds[name]["node_config"].update(for_workers or {})
         write_text(self.file, yaml.safe_dump(config, sort_keys=False))
-        kinds = config.get("available_node_types", {}).values()
         listed = config["provider"].get("worker_ips", [])
-        return len(listed) + sum(kind.get("min_workers", 0) for kind in kinds)
+        return len(listed) + sum(kind.get("min_workers", 0) for kind in kinds.values())
 
     def require_up(self) -> None:
         if not self.file.exists():

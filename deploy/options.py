@@ -91,6 +91,7 @@ def _add_up(up: ArgumentParser) -> None:
     cloud.add_argument(
         "--ssh-from", type=ssh_source, required=True, help="your public IPv4 address or range"
     )
+    cloud.add_argument("--spot", action="store_true", help="spot workers; the head is never one")
     providers = up.add_subparsers(dest="provider", required=True)
 
     aws = providers.add_parser("aws", parents=[cloud], help="EC2 instances")

@@ -1,20 +1,26 @@
 """What each provider needs before `ray up` and after `ray down`.
 
 `check` fails on wrong settings before anything is made. `create` returns the values for the
-provider's cluster.yaml. `create` and `delete` can be repeated.
+provider's cluster.yaml. `create` and `delete` can be repeated. A cloud's `allow_spot` returns
+what makes a machine of that file a spot one.
 """
 
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
+from subprocess import PIPE
 from typing import Any, ClassVar
 
-from launcher import DEPLOY, Launcher, call
+import yaml
+from aws_stack import Stack
+from launcher import DEPLOY, Launcher, call, template
 
 from rayshard.errors import InputError, RunError
 
 CANONICAL_ACCOUNT = "099720109477"
+SPOT_SERVICE = "spot.amazonaws.com"
 UBUNTU_IMAGES = "ubuntu/images/hvm-ssd-gp3/ubuntu-noble-24.04-amd64-server-*"
 
 
@@ -31,41 +37,56 @@ class Aws:
 
     def check(self) -> None:
         _require("boto3", "boto3")
-        with self._clients() as (ec2, _):
+        with self._clients("ec2") as (ec2,):
             zones = [z["ZoneName"] for z in ec2.describe_availability_zones()["AvailabilityZones"]]
-        if self.zone not in zones:
-            raise InputError(f"There is no zone {self.zone}. Choose from {', '.join(zones)}.")
+            if self.zone not in zones:
+                raise InputError(f"There is no zone {self.zone}. Choose from {', '.join(zones)}.")
+            kinds = template(self.kind)["available_node_types"].values()
+            wanted = {kind["node_config"]["InstanceType"] for kind in kinds}
+            offers = ec2.describe_instance_type_offerings(
+                LocationType="availability-zone",
+                Filters=[_filter("location", self.zone), _filter("instance-type", *wanted)],
+            )["InstanceTypeOfferings"]
+        if missing := wanted - {offer["InstanceType"] for offer in offers}:
+            raise InputError(
+                f"{self.zone} has no {' or '.join(sorted(missing))}. "
+                "Choose another --zone, or other types in deploy/aws/cluster.yaml."
+            )
+
+    def allow_spot(self) -> dict[str, Any]:
+        # EC2 needs this role once in each account, and the head has no right to make it.
+        with self._clients("iam") as (iam,):
+            if not iam.list_roles(PathPrefix=f"/aws-service-role/{SPOT_SERVICE}/")["Roles"]:
+                iam.create_service_linked_role(AWSServiceName=SPOT_SERVICE)
+        # By default the request is for one time, and a reclaimed instance is terminated.
+        return {"InstanceMarketOptions": {"MarketType": "spot"}}
 
     def create(self, launcher: Launcher) -> dict[str, Any]:
-        with self._clients() as (ec2, stacks):
+        with self._clients("ec2", "cloudformation") as (ec2, stacks):
             vpcs = ec2.describe_vpcs(Filters=[_filter("is-default", "true")])["Vpcs"]
             if not vpcs:
                 raise RunError("The region has no default VPC. Run `aws ec2 create-default-vpc`.")
-            images = ec2.describe_images(
-                Owners=[CANONICAL_ACCOUNT], Filters=[_filter("name", UBUNTU_IMAGES)]
-            )["Images"]
-            if not images:
-                raise RunError("The region has no Ubuntu 24.04 image. Choose another --zone.")
+            image = _image_in_use(launcher) or _newest_image(ec2)
             parameters = {
                 "ClusterName": launcher.name,
                 "Vpc": vpcs[0]["VpcId"],
                 "SshFrom": self.ssh_from,
             }
-            outputs = _deploy_stack(stacks, _stack_name(launcher), parameters)
+            outputs = Stack(stacks, _stack_name(launcher)).deploy(parameters)
             public_key = launcher.public_key().encode()
             ec2.delete_key_pair(KeyName=_stack_name(launcher))
             ec2.import_key_pair(KeyName=_stack_name(launcher), PublicKeyMaterial=public_key)
         return {
             "region": self.zone[:-1],
             "zone": self.zone,
-            "image": max(images, key=lambda image: image["CreationDate"])["ImageId"],
+            "image": image,
             "key_name": _stack_name(launcher),
             "security_group": outputs["SecurityGroup"],
             "head_profile": outputs["HeadProfile"],
         }
 
     def delete(self, launcher: Launcher) -> None:
-        with self._clients() as (ec2, stacks):
+        with self._clients("ec2", "cloudformation") as (ec2, stacks):
             # This also catches a worker that the head launched during `ray down`.
             own = [_filter("key-name", _stack_name(launcher))]
             groups = ec2.describe_instances(Filters=own)["Reservations"]
@@ -79,53 +100,43 @@ class Aws:
                 ec2.terminate_instances(InstanceIds=left)
                 ec2.get_waiter("instance_terminated").wait(InstanceIds=left)
             ec2.delete_key_pair(KeyName=_stack_name(launcher))
-            stacks.delete_stack(StackName=_stack_name(launcher))
-            _wait(stacks, "delete", _stack_name(launcher))
+            Stack(stacks, _stack_name(launcher)).delete()
 
     @contextmanager
-    def _clients(self) -> Iterator[tuple[Any, Any]]:
+    def _clients(self, *services: str) -> Iterator[list[Any]]:
         import boto3
         from botocore.exceptions import BotoCoreError, ClientError
 
         try:
             session = boto3.Session(region_name=self.zone[:-1])
-            yield session.client("ec2"), session.client("cloudformation")
+            yield [session.client(service) for service in services]
         except (BotoCoreError, ClientError) as error:
             raise RunError(f"AWS: {error}") from error
 
 
-def _filter(name: str, value: str) -> dict[str, Any]:
-    return {"Name": name, "Values": [value]}
+def _filter(name: str, *values: str) -> dict[str, Any]:
+    return {"Name": name, "Values": list(values)}
+
+
+def _image_in_use(launcher: Launcher) -> str | None:
+    """Ray would terminate a running head whose image differs from the file's."""
+    if not launcher.file.exists():
+        return None
+    config = yaml.safe_load(launcher.file.read_text())
+    return config["available_node_types"][config["head_node_type"]]["node_config"]["ImageId"]
+
+
+def _newest_image(ec2: Any) -> str:
+    images = ec2.describe_images(
+        Owners=[CANONICAL_ACCOUNT], Filters=[_filter("name", UBUNTU_IMAGES)]
+    )["Images"]
+    if not images:
+        raise RunError("The region has no Ubuntu 24.04 image. Choose another --zone.")
+    return max(images, key=lambda image: image["CreationDate"])["ImageId"]
 
 
 def _stack_name(launcher: Launcher) -> str:
     return f"rayshard-{launcher.name}"
-
-
-def _wait(stacks: Any, action: str, name: str) -> None:
-    waiter = stacks.get_waiter(f"stack_{action}_complete")
-    waiter.wait(StackName=name, WaiterConfig={"Delay": 5, "MaxAttempts": 240})
-
-
-def _deploy_stack(stacks: Any, name: str, parameters: dict[str, str]) -> dict[str, str]:
-    request = {
-        "StackName": name,
-        "TemplateBody": (DEPLOY / "aws" / "stack.yaml").read_text(),
-        "Parameters": [{"ParameterKey": k, "ParameterValue": v} for k, v in parameters.items()],
-        "Capabilities": ["CAPABILITY_IAM"],
-    }
-    try:
-        stacks.create_stack(**request)
-        _wait(stacks, "create", name)
-    except stacks.exceptions.AlreadyExistsException:
-        try:
-            stacks.update_stack(**request)
-            _wait(stacks, "update", name)
-        except stacks.exceptions.ClientError as error:
-            if "No updates are to be performed" not in str(error):
-                raise
-    outputs = stacks.describe_stacks(StackName=name)["Stacks"][0]["Outputs"]
-    return {output["OutputKey"]: output["OutputValue"] for output in outputs}
 
 
 @dataclass
@@ -139,6 +150,16 @@ class Gcp:
         _require("googleapiclient", "google-api-python-client cryptography")
         describe = ["compute", "zones", "describe", self.zone, f"--project={self.project}"]
         call("gcloud", *describe, "--format=none", what="Looking up the zone")
+
+    def allow_spot(self) -> dict[str, Any]:
+        scheduling = {
+            "provisioningModel": "SPOT",
+            # Ray does not see a stopped VM, whose disk would go on costing money.
+            "instanceTerminationAction": "DELETE",
+            "onHostMaintenance": "TERMINATE",
+            "automaticRestart": False,
+        }
+        return {"scheduling": scheduling}
 
     def create(self, launcher: Launcher) -> dict[str, Any]:
         self._resources("create", launcher)
@@ -170,21 +191,26 @@ class Ssh:
         # Ray would retry a wrong user or key for a quarter of an hour.
         self._on_head("true", what=f"Logging in to {self.user}@{self.head_ssh}")
 
+    def python_version(self, python: str) -> str:
+        ask = shlex.join([python, "-c", "import platform; print(platform.python_version())"])
+        # A login script may print first.
+        return self._on_head(ask, what=f"Running {python} on the head", stdout=PIPE).split()[-1]
+
     def create(self, launcher: Launcher) -> dict[str, Any]:
         return vars(self)
 
     def delete(self, launcher: Launcher) -> None:
         if launcher.file.exists():
             workers = [f"{self.user}@{worker}" for worker in self.workers]
-            script = (DEPLOY / "node" / "remove.sh").read_bytes()
+            script = (DEPLOY / "node" / "remove.sh").read_text()
             self._on_head("bash", "-s", *workers, what="Cleaning the machines", input=script)
 
-    def _on_head(self, *command: str, what: str, input: bytes = b"") -> None:
+    def _on_head(self, *command: str, what: str, input: str = "", **streams: Any) -> str:
         # As in Ray's launcher, host keys are not checked.
         settings = "BatchMode=yes IdentitiesOnly=yes ConnectTimeout=15 LogLevel=ERROR"
         settings += " StrictHostKeyChecking=no UserKnownHostsFile=/dev/null"
         options = ["-i", self.key, "-l", self.user, *(f"-o{item}" for item in settings.split())]
-        call("ssh", *options, self.head_ssh, *command, what=what, input=input)
+        return call("ssh", *options, self.head_ssh, *command, what=what, input=input, **streams)
 
 
 Provider = Aws | Gcp | Ssh

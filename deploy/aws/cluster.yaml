@@ -40,7 +40,8 @@ available_node_types:
     resources: {}
     node_config:
       <<: *machine
-      InstanceType: t3.small
+      # A t2 starts with credits. A t3 has none, and would be throttled all through its set-up.
+      InstanceType: t2.small
       # Out of credits, it slows down like the paper's t2.micro, and bills no surplus.
       CreditSpecification: { CpuCredits: standard }
   compute:

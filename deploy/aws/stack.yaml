@@ -50,6 +50,7 @@ Resources:
                   - Fn::Sub: arn:${AWS::Partition}:ec2:${AWS::Region}:*:subnet/*
                   - Fn::Sub: arn:${AWS::Partition}:ec2:${AWS::Region}:*:network-interface/*
                   - Fn::Sub: arn:${AWS::Partition}:ec2:${AWS::Region}:*:volume/*
+                  - Fn::Sub: arn:${AWS::Partition}:ec2:${AWS::Region}:*:spot-instances-request/*
                   - Fn::Sub: arn:${AWS::Partition}:ec2:${AWS::Region}::image/*
               - Effect: Allow
                 Action: ["ec2:RunInstances"]

@@ -1,5 +1,6 @@
 #!/bin/bash
 # What cluster.yaml needs besides VMs: a network, its firewall and the head's account.
+# `delete` also removes the VMs that Ray has left.
 # Usage: resources.sh create NAME PROJECT ZONE SSH_FROM | delete NAME PROJECT ZONE
 # Either can be run again after a failure.
 set -euo pipefail
@@ -57,10 +58,22 @@ delete() {
     gcloud projects remove-iam-policy-binding "${binding[@]}" >/dev/null || true
     gcloud iam service-accounts delete "$account"
   fi
+  # `ray down` misses stopped VMs, and any that the head was starting. A second look finds those.
+  for _ in 1 2; do
+    left=$(own_instances)
+    if [ -n "$left" ]; then gcloud compute instances delete $left --zone="$zone"; fi
+  done
   remove firewall-rules "$name-ssh"
   remove firewall-rules "$name-nodes"
   remove "networks subnets" "$name" --region="$region"
   remove networks "$name"
+}
+
+# Compared here, because a filter of gcloud's may match part of a longer name.
+own_instances() {
+  gcloud compute instances list --zones="$zone" \
+    --format='value(name,labels.ray-cluster-name,networkInterfaces[0].network.basename())' |
+    awk -F '\t' -v name="$name" '$2 == name && $3 == name { print $1 }'
 }
 
 remove() {

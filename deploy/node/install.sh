@@ -12,11 +12,19 @@ install() {
     --constraint bundle/constraints.txt "$@"
 }
 
-# uv uses the pinned Python if this machine has it, and otherwise downloads it.
+# Ray needs one Python on all machines, down to the patch. uv uses the pinned one if this machine has
+# it, and otherwise downloads it. It has no build of some patches, such as Debian 12's 3.11.2: all
+# then take its own newest of that series, which is the same for as long as uv's version is.
 from_the_registry() {
   python3 -m venv tools
-  tools/bin/python -m pip install --quiet 'pip>=22.3' uv
-  UV_PYTHON_INSTALL_DIR=$PWD/python tools/bin/uv venv --no-cache --python "$PYTHON_VERSION" venv
+  tools/bin/python -m pip install --quiet 'pip>=22.3' uv==0.13.15
+  export UV_PYTHON_INSTALL_DIR=$PWD/python UV_NO_CACHE=1
+  builds=$(tools/bin/uv python list --only-downloads "cpython@$PYTHON_VERSION")
+  if [ -n "$builds" ]; then
+    tools/bin/uv venv --python "$PYTHON_VERSION" venv
+  else
+    tools/bin/uv venv --managed-python --python "${PYTHON_VERSION%.*}" venv
+  fi
   install "bundle/$WHEEL"
 }
 
@@ -24,8 +32,7 @@ from_the_registry() {
 offline() {
   found=$("$PYTHON" -c 'import platform; print(platform.python_version())')
   if [ "$found" != "$PYTHON_VERSION" ]; then
-    echo "$PYTHON on $HOSTNAME is Python $found, but every node needs $PYTHON_VERSION," \
-      "the version that runs deploy/cluster.py." >&2
+    echo "$PYTHON on $HOSTNAME is Python $found, but Ray needs the head's, $PYTHON_VERSION." >&2
     exit 1
   fi
   "$PYTHON" -m venv --without-pip venv

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,22 @@ def wheel(tmp_path_factory):
     path = tmp_path_factory.mktemp("wheel") / "rayshard-0-py3-none-any.whl"
     path.touch()
     return path
+
+
+@pytest.fixture
+def stand_in(monkeypatch, tmp_path):
+    """Puts a shell script ahead of the program of that name. Its calls are kept in NAME.calls."""
+    folder = tmp_path / "bin"
+    folder.mkdir()
+    monkeypatch.setenv("PATH", f"{folder}:{os.defpath}")
+
+    def make(name, script=""):
+        path = folder / name
+        path.write_text(f'#!/bin/bash\necho "$*" >>{path}.calls\n{script}\n')
+        path.chmod(0o755)
+        return path
+
+    return make
 
 
 @pytest.fixture

@@ -1,24 +1,71 @@
-"""Make the EC2 calls of `ray up` and of the head's autoscaler, without their SSH steps.
+"""`up` several times, the EC2 calls of `ray up` and of the head's autoscaler, then `down`.
 
-Run by test_aws.py. Prints what AWS then holds, as JSON. With no cluster file, only prints.
+Run by test_aws.py, in one process with moto. Writes what AWS held on the way to seen.json.
 """
 
+import contextlib
+import io
 import json
 import sys
+from datetime import datetime
+from pathlib import Path
 
 import boto3
+import yaml
+from moto.core import DEFAULT_ACCOUNT_ID
+from moto.ec2.models import ec2_backends
+from moto.ec2.models.amis import Ami
+from moto.server import ThreadedMotoServer
+from ray.autoscaler._private.commands import _bootstrap_config
+from ray.autoscaler._private.providers import _get_node_provider
+from ray.autoscaler._private.util import hash_launch_conf
 
+deploy, wheel, owner = sys.argv[1:]
+sys.path.insert(0, deploy)
+import cluster  # noqa: E402
+import providers  # noqa: E402
+
+ThreadedMotoServer("127.0.0.1", 5000, verbose=False).start()
 ec2, iam = boto3.client("ec2"), boto3.client("iam")
-head_calls = []
+launcher = cluster.Launcher("rayshard")
+UP = ["up", "aws", f"--ssh-from={owner}", f"--wheel={wheel}", "--no-launch"]
 
 
-def launch(path):
-    import yaml
-    from ray.autoscaler._private.commands import _bootstrap_config
-    from ray.autoscaler._private.providers import _get_node_provider
+def up_in_a_zone_without_t2():
+    with contextlib.redirect_stderr(io.StringIO()) as error:
+        status = cluster.main([*UP, "--zone=eu-north-1a"])
+    named = "has no t2.small" in error.getvalue()
+    return {"status": status, "made": launcher.folder.exists(), "names_the_type": named}
 
-    with open(path) as file:
-        config = _bootstrap_config(yaml.safe_load(file), no_config_cache=True)
+
+def up(*options):
+    """Returns the cluster file as Ray completes it."""
+    assert cluster.main([*UP, "--zone=us-east-2a", *options]) == 0
+    return _bootstrap_config(yaml.safe_load(launcher.file.read_text()), no_config_cache=True)
+
+
+def launch_hashes(config):
+    """Ray replaces a machine whose hash has changed."""
+    kinds = config["available_node_types"].items()
+    return {name: hash_launch_conf(kind["node_config"], config["auth"]) for name, kind in kinds}
+
+
+def publish_a_newer_image():
+    backend = ec2_backends[DEFAULT_ACCOUNT_ID]["us-east-2"]
+    backend.amis["ami-0000000d"] = Ami(
+        backend,
+        "ami-0000000d",
+        name=providers.UBUNTU_IMAGES.replace("*", "29990101"),
+        owner_id=providers.CANONICAL_ACCOUNT,
+        public=True,
+        creation_date=datetime(2999, 1, 1),
+    )
+    return providers._newest_image(ec2)
+
+
+def launch(config):
+    """Returns the calls that the head would make."""
+    head_calls = []
     kinds = config["available_node_types"]
     provider = _get_node_provider(config["provider"], config["cluster_name"])
     provider.create_node(kinds.pop("head")["node_config"], {"ray-node-type": "head"}, 1)
@@ -36,27 +83,39 @@ def launch(path):
     provider.non_terminated_nodes({})
     provider.set_node_tags(spare[0], {"ray-node-status": "update-failed"})
     provider.terminate_nodes(spare)
+    return head_calls
 
 
-if sys.argv[1:]:
-    launch(sys.argv[1])
-roles = [role["RoleName"] for role in iam.list_roles()["Roles"]]
-state = {
-    "head_calls": head_calls,
-    "instances": [i for r in ec2.describe_instances()["Reservations"] for i in r["Instances"]],
-    "groups": [
-        g for g in ec2.describe_security_groups()["SecurityGroups"] if g["GroupName"] != "default"
-    ],
-    "keys": ec2.describe_key_pairs()["KeyPairs"],
-    "roles": [
-        {
-            "attached": iam.list_attached_role_policies(RoleName=role)["AttachedPolicies"],
-            "inline": [
-                iam.get_role_policy(RoleName=role, PolicyName=name)["PolicyDocument"]
-                for name in iam.list_role_policies(RoleName=role)["PolicyNames"]
-            ],
-        }
-        for role in roles
-    ],
-}
-print(json.dumps(state, default=str))
+def state():
+    paths = {role["RoleName"]: role["Path"] for role in iam.list_roles()["Roles"]}
+    service_roles = [path for path in paths.values() if path.startswith("/aws-service-role/")]
+    groups = ec2.describe_security_groups()["SecurityGroups"]
+    return {
+        "instances": [i for r in ec2.describe_instances()["Reservations"] for i in r["Instances"]],
+        "groups": [group for group in groups if group["GroupName"] != "default"],
+        "keys": ec2.describe_key_pairs()["KeyPairs"],
+        "service_roles": service_roles,
+        "roles": [
+            {
+                "attached": iam.list_attached_role_policies(RoleName=role)["AttachedPolicies"],
+                "inline": [
+                    iam.get_role_policy(RoleName=role, PolicyName=name)["PolicyDocument"]
+                    for name in iam.list_role_policies(RoleName=role)["PolicyNames"]
+                ],
+            }
+            for role, path in paths.items()
+            if path not in service_roles
+        ],
+    }
+
+
+seen = {"wrong_zone": up_in_a_zone_without_t2(), "hashes": {"first": launch_hashes(up())}}
+seen["newest_image"] = publish_a_newer_image()
+seen["hashes"]["again"] = launch_hashes(up())
+config = up("--spot")
+seen["hashes"]["spot"] = launch_hashes(config)
+cluster.Aws("us-east-2a", owner).allow_spot()  # the account has the role by now
+seen |= {"head_calls": launch(config), **state()}
+# Ray never saw the head come up, so `ray down` does not try to log in to it.
+assert cluster.main(["down"]) == 0
+Path("seen.json").write_text(json.dumps({**seen, "afterwards": state()}, default=str))

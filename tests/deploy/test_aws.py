@@ -10,6 +10,8 @@ import pytest
 import yaml
 from testbed.host import HOME, Host
 
+pytestmark = pytest.mark.root
+
 ENVIRONMENT = {
     "AWS_ENDPOINT_URL": "http://127.0.0.1:5000",
     "AWS_ACCESS_KEY_ID": "testing",
@@ -40,29 +42,12 @@ def aws(namespaces, deploy, wheel):
         pytest.skip("needs ssh-keygen: install openssh-client")
     host = Host("laptop")
 
-    def python(*arguments):
-        return host.run("python", *arguments, env=ENVIRONMENT).stdout
-
-    def state(*arguments):
-        output = python(Path(__file__).with_name("launch_on_moto.py"), *arguments)
-        return json.loads(output.splitlines()[-1])
-
     try:
         images = [image("ami-0000000f", "111111111111"), image("ami-0000000c", "099720109477")]
         (host.home / "images.json").write_text(json.dumps(images))
-        with (host.home / "moto.log").open("w") as log:
-            serve = (
-                "import signal; from moto.server import ThreadedMotoServer as Server;"
-                "Server('127.0.0.1', 5000, verbose=False).start();"
-                "print(flush=True); signal.pause()"
-            )
-            assert host.popen("python", "-c", serve, env=ENVIRONMENT, stderr=log).stdout.readline()
-        options = ["--zone=us-east-2a", f"--ssh-from={OWNER}", f"--wheel={wheel}", "--no-launch"]
-        python(deploy / "cluster.py", "up", "aws", *options)
-        launched = state(".rayshard/clusters/rayshard/cluster.yaml")
-        # Ray never saw the head come up, so `ray down` does not try to log in to it.
-        python(deploy / "cluster.py", "down")
-        return SimpleNamespace(**launched, afterwards=state())
+        script = Path(__file__).with_name("launch_on_moto.py")
+        host.run("python", script, deploy, wheel, OWNER, env=ENVIRONMENT, timeout=240)
+        return SimpleNamespace(**json.loads((host.home / "seen.json").read_text()))
     finally:
         host.kill()
 
@@ -72,7 +57,7 @@ def running(aws):
 
 
 def test_both_instance_types_launch_from_canonicals_image(aws):
-    assert Counter(i["InstanceType"] for i in running(aws)) == {"t3.small": 3, "c5.large": 3}
+    assert Counter(i["InstanceType"] for i in running(aws)) == {"t2.small": 3, "c5.large": 3}
     assert {instance["ImageId"] for instance in running(aws)} == {"ami-0000000c"}
 
 
@@ -107,6 +92,23 @@ def test_workers_bear_the_tag_that_the_heads_rights_depend_on(aws):
         (tags,) = request["TagSpecifications"]
         assert {"Key": "ray-cluster-name", "Value": "rayshard"} in tags["Tags"]
         assert "IamInstanceProfile" not in request
+
+
+def test_a_zone_without_the_instance_types_is_refused_before_anything_is_made(aws):
+    assert aws.wrong_zone == {"status": 2, "made": False, "names_the_type": True}
+
+
+def test_repeating_up_keeps_the_head_though_a_newer_image_is_out(aws):
+    assert aws.newest_image != "ami-0000000c"
+    assert aws.hashes["again"] == aws.hashes["first"]
+
+
+def test_spot_replaces_the_workers_and_not_the_head(aws):
+    changed = {kind for kind, old in aws.hashes["first"].items() if aws.hashes["spot"][kind] != old}
+    assert changed == {"burstable", "compute"}
+    kinds = Counter(("IamInstanceProfile" in i, i.get("InstanceLifecycle")) for i in running(aws))
+    assert kinds == {(True, None): 1, (False, "spot"): 5}
+    assert aws.service_roles == ["/aws-service-role/spot.amazonaws.com/"]
 
 
 def test_teardown_terminates_and_leaves_nothing(aws):

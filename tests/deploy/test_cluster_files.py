@@ -1,8 +1,6 @@
 """The cluster files against Ray's schema, and their safe defaults. Nothing here uses a network."""
 
-import os
 import re
-import subprocess
 import tomllib
 from collections import Counter
 
@@ -26,10 +24,10 @@ VALUES = {
 def prepared(cluster):
     """A provider's file as Ray sees it, with Ray's defaults filled in."""
 
-    def prepare(provider):
+    def prepare(provider, for_workers=None):
         launcher = cluster.Launcher("trial")
         launcher.make_folder()
-        launcher.write_file(provider, VALUES)
+        launcher.write_file(provider, VALUES, for_workers)
         return prepare_config(yaml.safe_load(launcher.file.read_text()))
 
     return prepare
@@ -55,20 +53,15 @@ def test_gcp_uses_its_own_network_and_gives_workers_no_account(prepared):
         assert interface["subnetwork"].endswith("/subnetworks/trial")
 
 
-def test_gcps_firewall_admits_only_the_owner_and_the_nodes(deploy, tmp_path):
-    gcloud = tmp_path / "gcloud"
-    gcloud.write_text(f'#!/bin/bash\necho "$*" >>{tmp_path}/calls\n[[ $* != *describe* ]]\n')
-    gcloud.chmod(0o755)
-    subprocess.run(
-        ["bash", deploy / "gcp/resources.sh", "create", "trial", "p", "r-a", "203.0.113.7/32"],
-        env={"PATH": f"{tmp_path}:{os.defpath}"},
-        check=True,
-    )
-    calls = (tmp_path / "calls").read_text()
-    (subnet,) = re.findall(r"--range=(\S+)", calls)
-    rules = re.findall(r"--network=trial --allow=(\S+) --source-ranges=(\S+)", calls)
-    assert rules == [("tcp:22", "203.0.113.7/32"), ("tcp", subnet)]
-    assert calls.count("firewall-rules create") == 2
+def test_gcps_spot_workers_are_deleted_when_reclaimed_and_the_head_is_unchanged(cluster, prepared):
+    config = prepared("gcp", cluster.Gcp("p", "r-a", "").allow_spot())
+    validate_config(config)
+    kinds = config["available_node_types"]
+    assert kinds.pop("head") == prepared("gcp")["available_node_types"]["head"]
+    schedules = [kind["node_config"]["scheduling"] for kind in kinds.values()]
+    assert [(s["provisioningModel"], s["instanceTerminationAction"]) for s in schedules] == [
+        ("SPOT", "DELETE")
+    ] * 2
 
 
 @pytest.mark.parametrize("provider", ["aws", "gcp"])

@@ -28,6 +28,7 @@ def command(cluster, monkeypatch, capsys):
         ("up aws --zone us-east-2 --ssh-from 203.0.113.7", "look like us-east-2a"),
         (f"{SSH} --worker 127.0.0.2,slow", "labels look like"),
         (f"{SSH} --worker 127.0.0.2 --wheel numpy.whl", "not a wheel of rayshard"),
+        (f"{SSH} --worker 127.0.0.2 --spot", "unrecognized arguments: --spot"),
     ],
 )
 def test_bad_options_are_refused(cluster, capsys, line, message):
@@ -65,6 +66,26 @@ def test_up_keeps_its_private_token_and_its_machines(cluster, command, wheel):
     assert launcher.token.read_text() == token
     status, error = command(line.replace("127.0.0.2", "127.0.0.3"))
     assert (status, "other settings" in error) == (2, True)
+
+
+@pytest.mark.parametrize(("ray", "status"), [("2.52.1", 2), ("2.61.0", 0), ("2.100.0", 0)])
+def test_up_refuses_an_old_ray_and_pins_any_other(
+    command, monkeypatch, tmp_path, wheel, ray, status
+):
+    monkeypatch.setattr("launcher.version", lambda package: ray)
+    found, error = command(f"{SSH} --worker 127.0.0.2 --wheel {wheel} --no-launch")
+    assert (found, "needs Ray 2.61 or later" in error) == (status, bool(status))
+    pins = [path.read_text().split()[0] for path in tmp_path.rglob("constraints.txt")]
+    assert pins == ([] if status else [f"ray=={ray}"])
+
+
+def test_the_machines_own_python_need_only_match_the_heads(command, stand_in, tmp_path, wheel):
+    stand_in("ssh", 'echo Welcome; bash -c "${@: -1}"')
+    python = stand_in("their-python", "echo 3.11.2")
+    line = f"{SSH} --worker 127.0.0.2 --wheel {wheel} --python {python} --no-launch"
+    assert command(line) == (0, "")
+    (settings,) = tmp_path.rglob("settings.sh")
+    assert "PYTHON_VERSION=3.11.2\n" in settings.read_text()
 
 
 def test_staged_inputs_load_without_the_originals(cluster, tmp_path):
