@@ -5,7 +5,8 @@ with Bed(nodes=3, labels={"node1": {"instance": "burstable"}}) as bed:
     print(bed.head.run("ray", "status").stdout)
 """
 
-from testbed.bed import Bed, Node, why_unavailable
+from testbed.bed import QUICK_DETECTION, Bed, why_unavailable
 from testbed.host import HOME, CommandError
+from testbed.node import Node
 
-__all__ = ["HOME", "Bed", "CommandError", "Node", "why_unavailable"]
+__all__ = ["HOME", "QUICK_DETECTION", "Bed", "CommandError", "Node", "why_unavailable"]

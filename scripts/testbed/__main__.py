@@ -15,6 +15,9 @@ ORDERS = """orders, one to a line:
   cut NODE
   restore NODE
   kill NODE
+  add                 a new node, which joins Ray
+  drain NODE          tell Ray that it will end
+  traffic NODE        bytes over its link so far
 End the input (Ctrl-D) to take the test bed down."""
 
 
@@ -30,6 +33,13 @@ def obey(bed: Bed, order: str) -> None:
             bed[name].limit(float(megabits))
         case ["unlimit" | "cut" | "restore" | "kill" as verb, name]:
             getattr(bed[name], verb)()
+        case ["add"]:
+            node = bed.add()
+            print(node.name, node.address, flush=True)
+        case ["drain", name]:
+            bed.drain(name)
+        case ["traffic", name]:
+            print("received {}, sent {}".format(*bed[name].traffic()), flush=True)
         case _:
             raise ValueError(f"cannot read {order.strip()!r}; {ORDERS}")
 

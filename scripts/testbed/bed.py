@@ -10,11 +10,25 @@ from functools import cache
 from typing import Self
 
 from testbed.host import PATH, CommandError, Host, Process
+from testbed.node import MAX_NODES, NAMES, Node
 
 _PACKAGES = {"unshare": "util-linux", "nsenter": "util-linux", "ip": "iproute2", "tc": "iproute2"}
 _RAY_PORT = 6379
+# Left to choose these, a raylet waits for its agents to start, and on a busy machine gives up.
+_AGENT_PORTS = (
+    "--dashboard-agent-grpc-port=6380",
+    "--dashboard-agent-listen-port=6381",
+    "--metrics-export-port=6382",
+    "--runtime-env-agent-port=6383",
+)
 _OBJECT_STORE_BYTES = 200 * 2**20
-_MAX_NODES = 250
+
+QUICK_DETECTION = {
+    "RAY_health_check_period_ms": "500",
+    "RAY_health_check_timeout_ms": "1000",
+    "RAY_health_check_failure_threshold": "3",
+}
+"""With these `settings` Ray reports a killed node in about 5 s, where it would take a minute."""
 
 
 @cache
@@ -32,103 +46,49 @@ def why_unavailable() -> str | None:
     return None
 
 
-def _address(number: int) -> str:
-    return f"10.77.0.{number}"
-
-
-def _hardware_address(number: int) -> str:
-    return f"02:00:00:00:00:{number:02x}"
-
-
-class Node(Host):
-    """A host with one link, to the switch. The switch's port bears the node's name."""
-
-    def __init__(self, name: str, numbers: Mapping[str, int], switch: Host) -> None:
-        super().__init__(name, "".join(f"{_address(n)} {host}\n" for host, n in numbers.items()))
-        self.address = _address(numbers[name])
-        self._numbers = numbers
-        self._switch = switch
-
-    def plug_in(self) -> None:
-        self._switch.configure(
-            f"link add {self.name} type veth peer name eth0 netns {self.pid}",
-            f"link set {self.name} master bridge0 up",
-        )
-        self.configure(
-            f"link set eth0 address {_hardware_address(self._numbers[self.name])} up",
-            f"address add {self.address}/24 dev eth0",
-            # Without fixed neighbours, failing ARP would tell the others of a cut.
-            *(
-                f"neighbour add {_address(number)} lladdr {_hardware_address(number)} dev eth0"
-                for number in self._numbers.values()
-            ),
-        )
-
-    def limit(self, megabits: float) -> None:
-        """Limit the link to this many Mbit/s in each direction, in place of any earlier limit."""
-        if not megabits > 0:
-            raise ValueError(f"a link's rate must be above 0 Mbit/s, got {megabits}")
-        # A burst passes unshaped, so keep it to 2 ms of traffic.
-        burst = max(4096, round(megabits * 1e6 / 8 * 0.002))
-        self._queue(f"tbf rate {megabits * 1e6:.0f}bit burst {burst} latency 200ms")
-
-    def unlimit(self) -> None:
-        self._queue("pfifo limit 10000")
-
-    def cut(self) -> None:
-        """Drop all traffic to and from this node in silence. Its processes go on."""
-        self._switch.configure(f"link set {self.name} nomaster")
-
-    def restore(self) -> None:
-        """Undo `cut`. A limit stays as it was."""
-        self._switch.configure(f"link set {self.name} master bridge0")
-
-    def _queue(self, discipline: str) -> None:
-        for host, device in ((self, "eth0"), (self._switch, self.name)):
-            host.configure(f"qdisc replace dev {device} root {discipline}", tool="tc")
-
-
 class Bed:
     """A context manager for `head` and `nodes`, named head, node1, node2 and so on.
 
-    `labels` gives Ray labels by node name. With `ray=False` the machines come up bare.
+    `labels` gives Ray labels by node name, and `settings` adds to the environment of each
+    `ray start`. With `ray=False` the machines come up bare.
     """
-
-    head: Node
-    nodes: list[Node]
 
     def __init__(
         self,
         nodes: int = 3,
         labels: Mapping[str, Mapping[str, str]] | None = None,
         ray: bool = True,
+        settings: Mapping[str, str] | None = None,
     ) -> None:
-        if not 1 <= nodes <= _MAX_NODES:
-            raise ValueError(f"a test bed has 1 to {_MAX_NODES} nodes, got {nodes}")
-        self._names = ["head", *(f"node{number}" for number in range(1, nodes + 1))]
-        self._labels = labels or {}
+        if not 1 <= nodes <= MAX_NODES:
+            raise ValueError(f"a test bed has 1 to {MAX_NODES} nodes, got {nodes}")
+        self._names = list(NAMES[: nodes + 1])
+        self._labels = dict(labels or {})
         for name in self._labels:
             self._index(name)
         self._with_ray = ray
+        self._settings = settings
+        self._token: str | None = None
+        self._wrapper: tuple[str, ...] = ()
+        self.machines: list[Node] = []
 
     def __enter__(self) -> Self:
         if reason := why_unavailable():
             raise CommandError(reason)
-        with ExitStack() as stack:
-            switch = Host("switch")
-            stack.callback(switch.kill)
-            switch.configure("link add bridge0 up type bridge")
-            numbers = {name: number for number, name in enumerate(self._names, start=1)}
-            self.machines: list[Node] = []
+        self._stack = ExitStack()
+        try:
+            self._switch = Host("switch")
+            self._stack.callback(self._switch.kill)
+            self._switch.configure("link add bridge0 up type bridge")
             for name in self._names:
-                node = Node(name, numbers, switch)
-                stack.callback(node.kill)
-                node.plug_in()
-                self.machines.append(node)
-            self.head, *self.nodes = self.machines
+                self._boot(name)
+            for node in self.machines:
+                node.meet(self.machines)
             if self._with_ray:
                 self.start_ray()
-            self._stack = stack.pop_all()
+        except BaseException:
+            self._stack.close()
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -138,36 +98,84 @@ class Bed:
         return self.machines[self._index(name)]
 
     @property
+    def head(self) -> Node:
+        return self.machines[0]
+
+    @property
+    def nodes(self) -> list[Node]:
+        """All but the head, the killed ones too."""
+        return self.machines[1:]
+
+    @property
     def ray_address(self) -> str:
         return f"{self.head.address}:{_RAY_PORT}"
 
     def start_ray(self, *wrapper: str) -> None:
         """Start Ray everywhere with a new token, each `ray start` under `wrapper` if given."""
-        token = secrets.token_hex(32)
-        for node in self.machines:
-            (node.home / ".ray").mkdir()
-            (node.home / ".ray/auth_token").touch(mode=0o600)
-            (node.home / ".ray/auth_token").write_text(token)
-            # Without this file Ray asks the clouds' metadata addresses where it runs.
-            (node.home / "ray_bootstrap_config.yaml").write_text("{}")
-        head_options = ["--head", f"--port={_RAY_PORT}", "--include-dashboard=false"]
-        self._start(self.head, wrapper, [*head_options, "--no-monitor"]).finish()
-        joining = [self._start(n, wrapper, [f"--address={self.ray_address}"]) for n in self.nodes]
-        for process in joining:
+        self._token, self._wrapper = secrets.token_hex(32), wrapper
+        self._start(self.head).finish()
+        for process in [self._start(node) for node in self.nodes]:
             process.finish()
 
-    def _start(self, node: Node, wrapper: tuple[str, ...], options: list[str]) -> Process:
+    def add(self, labels: Mapping[str, str] | None = None) -> Node:
+        """Add a machine with the next name. If Ray runs here, it has joined on return."""
+        if len(self.machines) == len(NAMES):
+            raise ValueError(f"a test bed has at most {MAX_NODES} nodes, the killed ones included")
+        others = [node for node in self.machines if node.alive]
+        node = self._boot(NAMES[len(self.machines)])
+        self._names.append(node.name)
+        self._labels[node.name] = labels or {}
+        node.meet(self.machines)
+        for other in others:
+            other.meet([node])
+        if self._token:
+            self._start(node).finish()
+        return node
+
+    def drain(self, name: str, seconds: int = 120) -> None:
+        """Tell Ray that a node ends in `seconds`, as a cloud warns a spot machine.
+
+        Ray then starts nothing there, and stops the node once it is idle. It is yours to `kill`.
+        """
+        if not self._token or self[name] is self.head:
+            raise ValueError("only a node that runs Ray, and is not the head, can be drained")
+        self[name].run(
+            *("ray", "drain-node", f"--address={self.ray_address}"),
+            *("--reason=DRAIN_NODE_REASON_PREEMPTION", "--reason-message=test bed"),
+            f"--deadline-remaining-seconds={seconds}",
+            env={"RAY_ADDRESS": self.ray_address},
+        )
+
+    def _boot(self, name: str) -> Node:
+        node = Node(name, self._switch)
+        self._stack.callback(node.kill)
+        node.plug_in()
+        self.machines.append(node)
+        return node
+
+    def _start(self, node: Node) -> Process:
+        assert self._token
+        (node.home / ".ray").mkdir()
+        (node.home / ".ray/auth_token").touch(mode=0o600)
+        (node.home / ".ray/auth_token").write_text(self._token)
+        # Without this file Ray asks the clouds' metadata addresses where it runs.
+        (node.home / "ray_bootstrap_config.yaml").write_text("{}")
+        role = [f"--address={self.ray_address}"]
+        if node is self.head:
+            role = ["--head", f"--port={_RAY_PORT}", "--include-dashboard=false", "--no-monitor"]
         labels = ",".join(f"{k}={v}" for k, v in self._labels.get(node.name, {}).items())
         return node.popen(
-            *wrapper,
+            *self._wrapper,
             "ray",
             "start",
-            *options,
+            *role,
             f"--node-ip-address={node.address}",
             f"--labels={labels}",
             f"--object-store-memory={_OBJECT_STORE_BYTES}",
+            *_AGENT_PORTS,
             "--num-cpus=1",
             "--num-gpus=0",
+            env=self._settings,
         )
 
     def _index(self, name: str) -> int:

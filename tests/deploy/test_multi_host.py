@@ -1,4 +1,4 @@
-"""rayshard on a cluster of real hosts. The last test kills one of them."""
+"""Ray and rayshard on one cluster of real hosts. The last tests add and take machines."""
 
 import json
 
@@ -6,6 +6,18 @@ import pytest
 from prove_multi_host import run_through_faults
 from testbed import Bed
 
+pytestmark = [pytest.mark.ray, pytest.mark.root]
+
+SURVEY = """
+import json, socket, ray
+ray.init(address="auto")
+name = ray.remote(num_cpus=0)(lambda: socket.gethostname())
+tasks = [name.options(label_selector={"ray.io/node-id": n["NodeID"]}).remote() for n in ray.nodes()]
+print(json.dumps({
+    host: [node["NodeManagerAddress"], node["Labels"].get("instance")]
+    for host, node in zip(ray.get(tasks), ray.nodes())
+}))
+"""
 PINNED = """
 import json, numpy as np, rayshard
 from rayshard.runtime.wire.channel import Keys, reachable
@@ -40,6 +52,15 @@ def bed(namespaces):
         yield bed
 
 
+def test_each_node_runs_tasks_at_its_own_address_with_its_labels(bed):
+    assert json.loads(bed.head.run("python", "-c", SURVEY).stdout.splitlines()[-1]) == {
+        "head": ["10.77.0.1", None],
+        "node1": ["10.77.0.2", None],
+        "node2": ["10.77.0.3", "slow"],
+        "node3": ["10.77.0.4", None],
+    }
+
+
 def test_pins_shared_nodes_and_the_channels_key(bed):
     refusal, rows, admitted = json.loads(bed.head.run("python", "-c", PINNED).stdout)
     settings = json.loads((bed.head.home / "pinned/run-001/run.json").read_text())["settings"]
@@ -51,9 +72,27 @@ def test_pins_shared_nodes_and_the_channels_key(bed):
     assert admitted == [True, False]
 
 
-def test_a_client_with_another_token_gets_a_message(bed):
-    words = "rayshard", "doctor", "--address", "auto"
-    done = bed.head.run(*words, env={"RAY_AUTH_TOKEN": "0" * 64}, check=False)
+@pytest.fixture(scope="module")
+def strangers(bed):
+    """Clients without the token, started together."""
+    join = "python", "-c", f"import ray; ray.init(address={bed.ray_address!r})"
+    doctor = "rayshard", "doctor", "--address", "auto"
+    return {
+        "none": bed.nodes[0].popen(*join, env={"RAY_AUTH_MODE": "disabled"}),
+        "wrong": bed.nodes[0].popen(*join, env={"RAY_AUTH_TOKEN": "wrong"}),
+        "doctor": bed.head.popen(*doctor, env={"RAY_AUTH_TOKEN": "0" * 64}),
+    }
+
+
+@pytest.mark.parametrize("token", ["none", "wrong"])
+def test_a_client_without_the_token_is_refused(strangers, token):
+    result = strangers[token].finish(check=False)
+    assert result.returncode != 0
+    assert "AuthenticationError" in result.stderr
+
+
+def test_a_client_with_another_token_gets_a_message(strangers):
+    done = strangers["doctor"].finish(check=False)
     assert done.returncode == 1
     assert "RAY_AUTH_TOKEN" in done.stderr
     assert "Traceback" not in done.stderr

@@ -1,18 +1,19 @@
-"""The test bed itself. The links are tested on bare machines, and Ray on one shared bed."""
+"""The test bed itself. Its Ray is tested in test_multi_host.py, which has one running."""
 
 import json
 import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import psutil
 import pytest
 import testbed
-from testbed import Bed, CommandError
+from testbed import Bed, CommandError, spot
 
-pytestmark = pytest.mark.usefixtures("namespaces")
+pytestmark = [pytest.mark.root, pytest.mark.usefixtures("namespaces")]
 
 ECHO = """
 import socket
@@ -32,16 +33,6 @@ with socket.create_connection((address, 7000), timeout=patience) as peer:
     peer.shutdown(socket.SHUT_WR)
     assert len(b"".join(iter(lambda: peer.recv(65536), b""))) == down
 print(time.monotonic() - start)
-"""
-SURVEY = """
-import json, socket, ray
-ray.init(address="auto")
-name = ray.remote(num_cpus=0)(lambda: socket.gethostname())
-tasks = [name.options(label_selector={"ray.io/node-id": n["NodeID"]}).remote() for n in ray.nodes()]
-print(json.dumps({
-    host: [node["NodeManagerAddress"], node["Labels"].get("instance")]
-    for host, node in zip(ray.get(tasks), ray.nodes())
-}))
 """
 
 
@@ -85,6 +76,29 @@ def test_a_killed_node_is_gone_and_the_rest_go_on(pair):
     with pytest.raises(CommandError, match="node1 has been killed"):
         node.run("true")
     assert head.run("cat", "/proc/sys/kernel/hostname").stdout == "head\n"
+
+
+def test_a_link_counts_its_bytes_each_way_and_keeps_the_count_when_killed(pair):
+    head, node = pair
+    exchange(head, node, up=3_000_000, down=1_000_000)
+    node.kill()
+    assert 3_000_000 < node.traffic().received < 3_300_000
+    assert 1_000_000 < node.traffic().sent < 1_300_000
+    assert head.traffic() == pytest.approx(node.traffic()[::-1], rel=0.01)
+
+
+def test_a_replay_adds_and_kills_on_time_and_a_new_machine_is_like_the_rest():
+    changes = [spot.Event(0, False, "node1"), spot.Event(0.5, True, "node2")]
+    with Bed(nodes=1, ray=False) as bed:
+        start = time.monotonic()
+        old, new = (spot.apply(bed, change) for change in spot.when_due(changes))
+        assert time.monotonic() - start >= 0.5
+        assert (old.alive, new) == (False, bed["node2"])
+        assert new.popen("python", "-c", ECHO).stdout.readline() == "listening\n"
+        exchange(bed.head, new)
+        assert bed.head.run("getent", "hosts", "node2").stdout.split()[0] == new.address
+        assert "PERMANENT" in bed.head.run("ip", "neighbour", "show", new.address).stdout
+    assert not new.alive
 
 
 def test_signals_and_timeouts_reach_the_command(pair):
@@ -144,30 +158,3 @@ def test_nothing_outlives_the_command_line(ending):
     _, left = psutil.wait_procs(everything, timeout=10)
     assert everything
     assert all(process.status() == psutil.STATUS_ZOMBIE for process in left)
-
-
-class TestWithRay:
-    @pytest.fixture(scope="class")
-    @classmethod
-    def bed(cls):
-        with Bed(labels={"node2": {"instance": "burstable"}}) as bed:
-            yield bed
-
-    def test_each_node_runs_tasks_at_its_own_address_with_its_labels(self, bed):
-        assert json.loads(bed.head.run("python", "-c", SURVEY).stdout.splitlines()[-1]) == {
-            "head": ["10.77.0.1", None],
-            "node1": ["10.77.0.2", None],
-            "node2": ["10.77.0.3", "burstable"],
-            "node3": ["10.77.0.4", None],
-        }
-
-    @pytest.mark.parametrize(
-        "client",
-        [{"RAY_AUTH_MODE": "disabled"}, {"RAY_AUTH_TOKEN": "wrong"}],
-        ids=["none", "wrong"],
-    )
-    def test_a_client_without_the_token_is_refused(self, bed, client):
-        join = f"import ray; ray.init(address={bed.ray_address!r})"
-        result = bed.nodes[0].run("python", "-c", join, env=client, check=False)
-        assert result.returncode != 0
-        assert "AuthenticationError" in result.stderr
