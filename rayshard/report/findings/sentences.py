@@ -13,6 +13,7 @@ from rayshard.report.units import format_time
 
 _MOST_NAMED = 4
 _NEGLIGIBLE = 0.01
+_MUCH_OVERHEAD = 1.5
 _SOURCES = {"model": "drawn from the scenario's laws", "trace": "replayed from its measurements"}
 
 
@@ -114,6 +115,17 @@ def cautions(outcomes: Sequence[Outcome], calm: bool) -> Iterator[str]:
     for outcome in outcomes:
         if failed := len(outcome.rounds) - len(outcome.finished):
             yield f"{outcome.policy} failed in {_count(failed, 'round')}, left out of its figures."
+    overheads = [
+        (outcome.stats.mean_s / outcome.mean(outcome.modelled), outcome.policy)
+        for outcome in outcomes
+        if outcome.modelled.any()
+    ]
+    if overheads and max(overheads)[0] >= _MUCH_OVERHEAD:
+        factor, policy = max(overheads)
+        yield (
+            f"Overhead blurs these figures: {policy} took {factor:.1f} times what its injected "
+            "delays explain. Longer delays, as from a larger --time-scale, make that matter less."
+        )
     given, answered, corrupt = Counter[str](), Counter[str](), Counter[str]()
     for _, _, node in tasks([record for outcome in outcomes for record in outcome.finished]):
         given[node.node] += 1

@@ -33,8 +33,16 @@ class SlowSpell:
 
 
 def find_slow_spells(run: SavedRun, outcomes: Sequence[Outcome]) -> dict[str, SlowSpell]:
-    """Each slow node's longest spell."""
-    paces = _relative_paces(run, outcomes)
+    """Each slow node's longest spell, for the master that it serves worst."""
+    spells = [
+        spell
+        for index in range(len(outcomes[0].plan.masters))
+        for spell in _spells(run, _relative_paces(run, outcomes, index)).items()
+    ]
+    return dict(sorted(spells, key=lambda item: item[1].slowdown))
+
+
+def _spells(run: SavedRun, paces: dict[str, dict[int, float]]) -> dict[str, SlowSpell]:
     rounds = sorted({index for series in paces.values() for index in series})
     if len(paces) < 2:
         return {}
@@ -85,21 +93,22 @@ def _beyond_chance(node: str, paces: dict[str, dict[int, float]], first: int, la
     return bool(mannwhitneyu(own, others, alternative="greater").pvalue < 0.02 / len(paces))
 
 
-def _relative_paces(run: SavedRun, outcomes: Sequence[Outcome]) -> dict[str, dict[int, float]]:
-    """By node and round: time per row, with the median node of that policy and master as 1."""
+def _relative_paces(
+    run: SavedRun, outcomes: Sequence[Outcome], master_index: int
+) -> dict[str, dict[int, float]]:
+    """By node and round: time per row for one master, with that policy's median node as 1."""
     apart = run.workers_apart
     relative: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     for outcome in outcomes:
-        for index in range(len(outcome.plan.masters)):
-            seen = defaultdict(list)
-            for record in outcome.finished:
-                for node, pace, blur in _paces(record.masters[index], outcome.plan.mode, apart):
-                    seen[node].append((record.round, pace, blur))
-            levels = [_level(run, [pace for _, pace, _ in own]) for own in seen.values()]
-            usual = median_low(levels or [0])
-            for node, own in seen.items() if usual > 0 else ():
-                for round_index, pace, blur in own:
-                    relative[node][round_index].append(max(pace - blur, min(pace, usual)) / usual)
+        seen = defaultdict(list)
+        for record in outcome.finished:
+            for node, pace, blur in _paces(record.masters[master_index], outcome.plan.mode, apart):
+                seen[node].append((record.round, pace, blur))
+        levels = [_level(run, [pace for _, pace, _ in own]) for own in seen.values()]
+        usual = median_low(levels or [0])
+        for node, own in seen.items() if usual > 0 else ():
+            for round_index, pace, blur in own:
+                relative[node][round_index].append(max(pace - blur, min(pace, usual)) / usual)
     return {
         node: {index: median(values) for index, values in series.items()}
         for node, series in relative.items()

@@ -8,7 +8,7 @@ from rayshard.formats.runs.records import SavedRun
 from rayshard.report.findings import sentences
 from rayshard.report.findings.advice import Advice, Adviser
 from rayshard.report.findings.clock import Clock
-from rayshard.report.findings.comparison import Comparison, compare
+from rayshard.report.findings.comparison import LEAST_ROUNDS, Comparison, compare
 from rayshard.report.findings.replay import Cost, straggling_cost
 from rayshard.report.findings.speeds import find_slow_spells
 from rayshard.report.findings.stalls import Stall, find_stalls
@@ -76,11 +76,12 @@ def findings_of(run: SavedRun) -> Findings:
     comparison = compare(outcomes, run.settings.get("objective", "mean"))
     calm = not stragglers and not _jitter_matters(run, costs, comparison)
     advice = Adviser(run, outcomes).advise(calm, comparison, stragglers, stalls)
+    too_few = min(len(outcome.finished) for outcome in outcomes) < LEAST_ROUNDS
     text = (
         sentences.origin(run, outcomes, clock),
         *sentences.ranking(outcomes, comparison),
-        sentences.headroom(costs, calm),
-        *(() if calm else sentences.culprits(stragglers, clock)),
+        sentences.headroom(costs, calm and not too_few),
+        *(() if calm or (too_few and not stragglers) else sentences.culprits(stragglers, clock)),
         *sentences.cautions(every_outcome, calm),
         advice.text,
     )

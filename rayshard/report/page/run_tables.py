@@ -1,5 +1,6 @@
 """The tables and notices on a report's page, as HTML."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from rayshard.formats.runs.records import SavedRun
@@ -10,7 +11,7 @@ from rayshard.report.findings.sentences import habit
 from rayshard.report.findings.summary import Findings
 from rayshard.report.outcomes import Outcome, matrix_bytes
 from rayshard.report.page.markup import element, table
-from rayshard.report.units import format_bytes, format_time
+from rayshard.report.units import format_bytes, format_time, three_figures, time_unit
 
 _NONE = "–"
 
@@ -23,8 +24,10 @@ def about(run: SavedRun) -> Iterator[str]:
     listed = [
         f"{key} {value}" for key, value in facts.items() if isinstance(value, str | int | float)
     ]
-    shapes = [f"{m.name}: {m.rows:,} × {m.cols:,}, {m.dtype}" for m in scenario.masters]
-    yield element("p", " · ".join(shapes))
+    owners = defaultdict(list)
+    for master in scenario.masters:
+        owners[f"{master.rows:,} × {master.cols:,}, {master.dtype}"].append(master.name)
+    yield element("p", " · ".join(f"{', '.join(own)}: {shape}" for shape, own in owners.items()))
     yield element("p", " · ".join(listed), "quiet")
     versions = [f"{name} {version}" for name, version in run.versions.items()]
     yield element("p", " · ".join([f"started {run.started}", *versions]), "quiet")
@@ -100,15 +103,17 @@ def coding_table(run: SavedRun, outcomes: Sequence[Outcome]) -> str:
 
 
 def straggler_table(findings: Findings, clock: Clock) -> str:
+    unit, per_second = time_unit(min(cost.measured_s for cost in findings.costs.values()))
+
     def added(cost: Cost, node: str) -> str:
         seconds = cost.by_node.get(node, 0)
-        return format_time(seconds) if seconds >= 1e-3 * cost.measured_s else _NONE
+        return three_figures(seconds * per_second) if seconds >= 1e-3 * cost.measured_s else _NONE
 
     rows = (
         [f"{s.node} {habit(s, clock)}", *(added(cost, s.node) for cost in findings.costs.values())]
         for s in findings.stragglers
     )
-    return table(["what it adds to a mean round of", *findings.costs], rows)
+    return table([f"the {unit} that a node adds to a mean round of", *findings.costs], rows)
 
 
 def work_table(outcomes: Sequence[Outcome]) -> str:

@@ -118,6 +118,8 @@ def loads_figure(plan: Plan, colour: str, when: str = "") -> Figure:
         names = {lane: figures.short(name) for name, lane in lanes.items()}
         figures.label_lanes(axes, names if axes is row[0] else {}, len(lanes))
         axes.set_xlabel(title)
+        if len(panels) > 1:
+            axes.xaxis.set_label_position("top")
         axes.grid(axis="x")
         if axes is not row[0]:
             axes.xaxis.set_major_formatter(PercentFormatter(1))

@@ -37,6 +37,7 @@ _POLICY_COLOURS = (
 _EXTENSIONS = (".png", ".pdf", ".svg")
 _MAX_LABEL = 28
 _MAX_LABELLED_LANES = 90
+_LANES_ON_A_SCREEN = 30
 
 
 @contextmanager
@@ -111,6 +112,8 @@ def label_lanes(axes: Axes, labels: dict[int, str], lanes: int) -> None:
     axes.set_yticks(shown, [labels[lane] for lane in shown], fontsize=7.5)
     axes.set_ylim(lanes - 0.3, -0.7)
     axes.tick_params(axis="y", length=0)
+    if lanes > _LANES_ON_A_SCREEN:
+        axes.tick_params(axis="x", top=True, labeltop=True)
 
 
 def plain_log_ticks(axis: Axis, span: float) -> None:

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.artist import Artist
-from matplotlib.colors import LogNorm
+from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -19,6 +20,8 @@ from rayshard.report.plots import figures
 from rayshard.report.units import time_unit
 
 _MOST_COLUMNS = 200
+# Red means trouble, so the middle of the scale stays pale.
+_REDS = ListedColormap(colormaps["Reds"](np.linspace(0, 1, 256) ** 2))
 
 
 class _Paces:
@@ -67,7 +70,7 @@ def _heat_map(
     axes = figure.subplots()
     image = axes.imshow(
         np.ma.masked_equal(grid.seconds * per_second, 0),
-        cmap="Reds",
+        cmap=_REDS,
         norm=LogNorm(low_s * per_second, high_s * per_second),
         aspect="auto",
         interpolation="nearest",

@@ -9,6 +9,7 @@ from rich.console import Group
 from rich.text import Text
 
 from rayshard.experiments.results import PolicyResult
+from rayshard.report.outcomes import ROUNDS_NEEDED
 from rayshard.report.terminal.plan_tables import STATISTICS
 from rayshard.report.terminal.style import number_table
 from rayshard.report.units import three_figures, time_unit
@@ -64,4 +65,7 @@ def run_report(results: Sequence[PolicyResult]) -> Group:
     legend = "error: the worst against NumPy, over the norms of the row and the vector"
     if any(result.modelled for result in results):
         legend = f"modelled: the mean that the same draws give with no overhead\n{legend}"
+    if lacking := [name for name, needed in ROUNDS_NEEDED.items() if rounds < needed]:
+        needs = " and ".join(str(ROUNDS_NEEDED[name]) for name in lacking)
+        legend += f"\n{', '.join(lacking)}: rough, with fewer rounds than {needs}"
     return Group(Text(heading), table, Text(legend, style="dim"))

@@ -92,6 +92,36 @@ def test_a_slow_node_is_steady_and_needs_no_coding(make_run, since_s):
     assert "adapt=True" in findings.advice.text
 
 
+def test_a_worker_that_is_slow_for_one_master_of_three_is_named(make_run):
+    slow = make_run([0], slowdown=lambda node, time: 2 if node == "w3" else 1, seconds=0.5)
+    calm = make_run([0], seconds=0.5)
+    (plan,) = slow.plans
+    masters = [replace(plan.scenario.masters[0], name=f"m{number}") for number in range(3)]
+    workers = [replace(worker, laws=worker.laws * 3) for worker in plan.scenario.workers]
+    plan = replace(
+        plan,
+        scenario=replace(plan.scenario, masters=tuple(masters), workers=tuple(workers)),
+        masters=plan.masters * 3,
+    )
+    rounds = [
+        replace(own, masters=own.masters + other.masters * 2)
+        for own, other in zip(slow.rounds, calm.rounds, strict=False)
+    ]
+    (straggler,) = findings_of(replace(slow, plans=(plan,), rounds=tuple(rounds))).stragglers
+    assert (straggler.node, straggler.kind) == ("w3", "steady")
+
+
+@pytest.mark.parametrize(("explained", "warned"), [(0.4, True), (0.9, False)])
+def test_overhead_that_drowns_injected_delays_is_pointed_out(make_run, explained, warned):
+    run = make_run([0], seconds=0.2)
+    rounds = [
+        replace(r, masters=(replace(r.masters[0], modelled_s=explained * r.delay_s),))
+        for r in run.rounds
+    ]
+    text = " ".join(findings_of(replace(run, rounds=tuple(rounds))).sentences)
+    assert ("Overhead" in text) == ("2.5 times what its injected" in text) == warned
+
+
 def test_a_worker_that_never_returns_is_lost(make_run):
     run = make_run([1], {"w1": [(1, 1e6)]})
     (straggler,) = findings_of(run).stragglers
@@ -117,5 +147,6 @@ def test_too_few_rounds_are_said_to_be_so(make_run):
     text = " ".join(findings.sentences)
     assert "too few rounds for a p95" in text
     assert "No winner" in text
+    assert "No node" not in text
     fields = json.loads(json.dumps(findings.as_json(), allow_nan=False))
     assert fields["policies"][0]["p95_s"] is fields["advice"]["coding"] is None
