@@ -1,0 +1,125 @@
+"""A matrix that no one machine holds, on the test bed: memory, traffic and time to be ready.
+
+A Gaussian kernel comes from a function, an HDF5 dataset and a Zarr path in turn. The targets are
+meant for the full 4 GB: Python and Ray alone fill a tenth of a small matrix. Needs root.
+"""
+
+import argparse
+import json
+import math
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from testbed import HOME, Bed, CommandError, why_unavailable
+from testbed.drivers import huge_matrix
+from testbed.targets import Targets
+
+KINDS = ("function", "hdf5", "zarr")
+ROWS_PER_COLUMN = 5
+DIMENSIONS = 8
+PRODUCTS = 5
+
+
+def make_inputs(gigabytes: float) -> dict[str, Any]:
+    cols = math.ceil(math.sqrt(gigabytes * 1e9 / 8 / ROWS_PER_COLUMN))
+    generator = np.random.default_rng(0)
+    return {
+        "points": generator.normal(scale=0.5, size=(ROWS_PER_COLUMN * cols, DIMENSIONS)),
+        "centres": generator.normal(scale=0.5, size=(cols, DIMENSIONS)),
+        "vectors": generator.normal(size=(PRODUCTS, cols)),
+    }
+
+
+def write_and_multiply(
+    inputs: dict[str, Any], kinds: list[str], files: Path
+) -> tuple[np.ndarray, np.ndarray]:
+    """Write the files. Returns the right products and each entry's ‖A_i‖ ‖x‖.
+
+    The rows come from distances here, and not from the driver's function.
+    """
+    points, centres, vectors = inputs["points"], inputs["centres"], inputs["vectors"]
+    shape = len(points), len(centres)
+    step = min(len(points), max(1, huge_matrix.STRIPE_BYTES // (8 * len(centres))))
+    layout: dict[str, Any] = {"shape": shape, "chunks": (step, len(centres)), "dtype": "f8"}
+    products, norms = np.empty((len(vectors), len(points))), np.empty(len(points))
+    with ExitStack() as stack:
+        arrays: list[Any] = []
+        if "hdf5" in kinds:
+            import h5py
+
+            file = stack.enter_context(h5py.File(files / "A.h5", "w"))
+            arrays.append(file.create_dataset("A", **layout))
+        if "zarr" in kinds:
+            import zarr
+
+            arrays.append(zarr.create_array(files / "A.zarr", compressors=None, **layout))
+        for start in range(0, len(points), step):
+            rows = slice(start, min(start + step, len(points)))
+            block = np.exp(-cdist(points[rows], centres, "sqeuclidean") / 2)
+            products[:, rows], norms[rows] = vectors @ block.T, np.linalg.norm(block, axis=1)
+            for array in arrays:
+                array[rows] = block
+    return products, np.outer(np.linalg.norm(vectors, axis=1), norms)
+
+
+def prove(bed: Bed, folder: Path, options: argparse.Namespace) -> int:
+    inputs = make_inputs(options.gigabytes)
+    np.savez(folder / "inputs.npz", **inputs)
+    rows, cols = len(inputs["points"]), len(inputs["centres"])
+    size = rows * cols * 8
+    print(f"{rows:,} × {cols:,}, {size / 1e9:.2f} GB, on {options.machines} machines and a head")
+    outside, inside = (bed.head.home, HOME) if options.files_on_head else (folder, folder)
+    right, scales = write_and_multiply(inputs, options.source, outside)
+    targets = Targets()
+    for kind in options.source:
+        before = sum(bed.head.traffic())
+        done = bed.head.run("python", huge_matrix.__file__, kind, folder, inside, timeout=600)
+        crossed = sum(bed.head.traffic()) - before
+        print(done.stderr, end="", file=sys.stderr)
+        costs = json.loads(done.stdout.splitlines()[-1])
+        print(
+            f"{kind}: ready in {costs['ready_s']:.1f} s, {costs['stored_bytes'] / 1e9:.2f} GB on "
+            f"{costs['machines']} machines, {crossed / 1e6:.1f} MB over the head's link"
+        )
+        error = np.max(np.abs(np.load(folder / "products.npy") - right) / scales)
+        targets.at_most(f"worst error of {PRODUCTS} products", error, 1e-10)
+        targets.at_least("op.tolerance", costs["tolerance"], 1)
+        for process in ("driver", "master"):
+            peak = costs[f"{process}_bytes"]
+            what = f"the {process}'s peak memory ({peak / 1e6:.0f} MB) over the matrix"
+            targets.at_most(what, peak / size, 1 / 10)
+        if kind == "function":
+            targets.at_most("bytes over the head's link, over the matrix", crossed / size, 1 / 20)
+            what = f"time to be ready, over plain Ray actors' ({costs['plain_s']:.1f} s)"
+            targets.at_most(what, costs["ready_s"] / costs["plain_s"], 3)
+    return targets.close()
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--gigabytes", type=float, default=4, help="default: 4")
+    parser.add_argument("--machines", type=int, default=4, help="besides the head (default: 4)")
+    parser.add_argument("--source", choices=KINDS, action="append", help="default: all")
+    parser.add_argument(
+        "--files-on-head", action="store_true", help="where no other machine sees them; in memory"
+    )
+    options = parser.parse_args()
+    options.source = options.source or list(KINDS)
+    if not (0 < options.gigabytes < math.inf and options.machines >= 2):
+        parser.error("--gigabytes must be above 0, and --machines 2 or more")
+    if reason := why_unavailable():
+        parser.error(reason)
+    try:
+        with tempfile.TemporaryDirectory() as folder, Bed(options.machines) as bed:
+            return prove(bed, Path(folder), options)
+    except (CommandError, ValueError) as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
