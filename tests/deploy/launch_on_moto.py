@@ -15,6 +15,7 @@ import yaml
 from moto.core import DEFAULT_ACCOUNT_ID
 from moto.ec2.models import ec2_backends
 from moto.ec2.models.amis import Ami
+from moto.ec2.models.instance_types import InstanceTypeBackend
 from moto.server import ThreadedMotoServer
 from ray.autoscaler._private.commands import _bootstrap_config
 from ray.autoscaler._private.providers import _get_node_provider
@@ -25,6 +26,12 @@ sys.path.insert(0, deploy)
 import cluster  # noqa: E402
 import providers  # noqa: E402
 
+# Ray lists every instance type at each step, and moto's full list would double this test's time.
+InstanceTypeBackend.instance_types = [
+    kind
+    for kind in InstanceTypeBackend.instance_types
+    if kind["InstanceType"][:3] in ("t2.", "c5.")
+]
 ThreadedMotoServer("127.0.0.1", 5000, verbose=False).start()
 ec2, iam = boto3.client("ec2"), boto3.client("iam")
 launcher = cluster.Launcher("rayshard")
