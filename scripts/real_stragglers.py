@@ -1,129 +1,125 @@
-"""Make real stragglers on this machine, then profile, plan and run with nothing injected.
+"""Make real stragglers on this machine, and see how well a profile of them predicts a run.
 
-The chosen workers suffer in random bursts: stopped and continued by signals, or made to share one
-core with busy processes. Only processes that this script started are touched.
+For each pattern it profiles, plans, simulates, and runs the policies in turn with nothing injected.
+With --replay it then calms the machine and injects the profile. Each pattern's profile and runs are
+kept in a folder of --out. The exit status is 1 if a target is missed.
 """
 
 import argparse
-import os
-import signal
-import subprocess
 import sys
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import psutil
+from disturbances import Pattern, disturbed
 
 import rayshard
 from rayshard.experiments.inputs import master_inputs
 from rayshard.experiments.profile import ProfileSettings, blank_scenario, profile
+from rayshard.experiments.results import PolicyResult
 from rayshard.experiments.rounds import Schedule, play_rounds
 from rayshard.experiments.setup import run_limits
-from rayshard.model.distribution import predict
+from rayshard.model.delays import Delays
+from rayshard.model.stats import Stats
 from rayshard.runtime.driver.placement import numbered_workers
-from rayshard.runtime.driver.pool import open_pool
+from rayshard.runtime.driver.pool import Pool, open_pool
 from rayshard.runtime.settings import ClusterSettings
 
 POLICIES = ("uncoded-balanced", "speculative", "replicated", "stream")
-BURST_S, CALM_S = 0.1, 0.2
-RIVALS = 4
-TARGET = 0.5
-
-
-@contextmanager
-def bursts(pids: list[int], stopped_s: float, running_s: float, seed: int) -> Iterator[None]:
-    """Stop and continue `pids` together, for random times with these means."""
-    rng, done = np.random.default_rng(seed), threading.Event()
-
-    def alternate() -> None:
-        while not done.is_set():
-            for number, mean_s in ((signal.SIGSTOP, stopped_s), (signal.SIGCONT, running_s)):
-                for pid in pids:
-                    os.kill(pid, number)
-                done.wait(mean_s * rng.uniform(0.5, 1.5))
-
-    thread = threading.Thread(target=alternate)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
-
-
-@contextmanager
-def competition(pid: int, seed: int) -> Iterator[None]:
-    """Tie a worker to one core, behind busy processes that come and go."""
-    core = {max(os.sched_getaffinity(0))}
-    for thread in psutil.Process(pid).threads():
-        os.sched_setaffinity(thread.id, core)
-        os.setpriority(os.PRIO_PROCESS, thread.id, 19)
-    spin = f"import os\nos.nice(10)\nwhile os.getppid() == {os.getpid()}: pass"
-    with ExitStack() as stack:
-        rivals = [subprocess.Popen([sys.executable, "-c", spin]) for _ in range(RIVALS)]
-        for rival in rivals:
-            stack.callback(rival.wait)
-            stack.callback(rival.kill)
-            os.sched_setaffinity(rival.pid, core)
-        yield stack.enter_context(bursts([rival.pid for rival in rivals], CALM_S, BURST_S, seed))
+MEAN_TARGET, P95_TARGET, REPLAY_TARGET = 0.15, 0.25, 0.20
+LAWS_S = 2.0
+TRIALS = 20_000
+BATCHES = 10
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kind", choices=["stop", "cpu"], default="stop")
+    parser.add_argument(
+        "patterns",
+        nargs="*",
+        type=Pattern.parse,
+        default=[Pattern.parse("stop-2-100-300")],
+        help="quiet, or KIND-VICTIMS-LENGTH-EVERY: stop or cpu, a number or all, and times in ms",
+    )
     parser.add_argument("--workers", type=int, default=6)
-    parser.add_argument("--slow", nargs="+", default=["w1", "w2"], help="the workers that suffer")
-    parser.add_argument("--rounds", type=int, default=300)
+    parser.add_argument("--rows", type=int, default=20_000)
+    parser.add_argument("--cols", type=int, default=1000)
+    parser.add_argument("--mode", choices=["resident", "ship"], default="resident")
+    parser.add_argument("--watch", type=float, default=20, help="seconds of the profile's watch")
+    parser.add_argument("--seconds", type=float, default=30, help="about how long a run lasts")
+    parser.add_argument("--replay", action="store_true")
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("runs/stragglers"))
-    arguments = parser.parse_args()
-    if unknown := set(arguments.slow) - numbered_workers(arguments.workers).keys():
-        parser.error(f"the workers are w1 to w{arguments.workers}, not {', '.join(unknown)}")
-    return arguments
+    return parser.parse_args()
+
+
+def study(pool: Pool, pattern: Pattern, arguments: argparse.Namespace) -> bool:
+    """Print one pattern's table, and return whether it met the targets."""
+    folder = arguments.out / pattern.name
+    folder.mkdir(parents=True, exist_ok=True)
+    pids = [pool.contacts[name].info.pid for name in pool.placement]
+    template = blank_scenario(pool, 1, arguments.rows, arguments.cols)
+    settings = ProfileSettings(arguments.mode, seconds=LAWS_S, watch_s=arguments.watch)
+    _stolen()
+    with disturbed(pattern, pids, 2 * arguments.seed):
+        profile(pool, template, settings).save(folder / "cluster.toml")
+    stolen = [_stolen()]
+
+    scenario = rayshard.load_scenario(folder / "cluster.toml")
+    plans = [rayshard.plan(scenario, name, mode=arguments.mode) for name in POLICIES]
+    predicted = [simulation.stats for simulation in rayshard.simulate(plans, TRIALS)]
+    rounds = max(BATCHES, int(arguments.seconds / sum(stats.mean_s for stats in predicted)))
+    inputs = [master_inputs(scenario.masters[0], 0)]
+
+    def run(delays: Delays) -> Sequence[PolicyResult]:
+        schedule = Schedule(plans, inputs, rounds, 0, delays, run_limits(plans), folder)
+        return play_rounds(pool, schedule).results
+
+    # The run meets other stalls than the profile did.
+    with disturbed(pattern, pids, 2 * arguments.seed + 1):
+        measured = run("none")
+    stolen.append(_stolen())
+    replayed = run("trace") if arguments.replay else [None] * len(plans)
+    stolen += [_stolen()] * arguments.replay
+
+    print(f"\n{pattern.name}, {rounds} rounds, in ms; ± is a standard error, ! a missed target")
+    print(f"{'':18}{'mean':>13}{'simulated':>16}{'p95':>8}{'simulated':>16}{'replayed mean':>16}")
+    lines = [_line(*row) for row in zip(measured, predicted, replayed, strict=True)]
+    print("\n".join(lines))
+    print("CPU time that the host took, phase by phase:", ", ".join(stolen), flush=True)
+    return not any("!" in line for line in lines)
+
+
+def _stolen() -> str:
+    """Since the last call. A machine that is robbed unevenly is not the one that was profiled."""
+    return f"{getattr(psutil.cpu_times_percent(), 'steal', 0):.0f}%"
+
+
+def _line(result: PolicyResult, predicted: Stats, replayed: PolicyResult | None) -> str:
+    def beside(seconds: float, truth: float, target: float) -> str:
+        gap = seconds / truth - 1
+        return f"{seconds * 1e3:8.1f} {gap:+6.0%}{'!' if abs(gap) > target else ' '}"
+
+    real = cast(Stats, result.measured)
+    # Neighbouring rounds meet the same stalls, so the error comes from long batches of them.
+    means = [batch.mean() for batch in np.array_split(result.delays_s, BATCHES)]
+    error = np.std(means, ddof=1) / np.sqrt(BATCHES) / real.mean_s
+    line = f"{result.policy:18}{real.mean_s * 1e3:8.1f} ±{error:3.0%}"
+    line += beside(predicted.mean_s, real.mean_s, MEAN_TARGET)
+    line += f"{real.p95_s * 1e3:8.1f}{beside(predicted.p95_s, real.p95_s, P95_TARGET)}"
+    if replayed and replayed.measured:
+        line += beside(replayed.measured.mean_s, real.mean_s, REPLAY_TARGET)
+    return line + (f" {result.failed_rounds} rounds failed!" if result.failures else "")
 
 
 def main() -> int:
     arguments = parse_arguments()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as stack:
-        pool = stack.enter_context(
-            open_pool(numbered_workers(arguments.workers), ClusterSettings())
-        )
-        for seed, name in enumerate(arguments.slow):
-            pid = pool.contacts[name].info.pid
-            stop = arguments.kind == "stop"
-            stack.enter_context(
-                bursts([pid], BURST_S, CALM_S, seed) if stop else competition(pid, seed)
-            )
-
-        settings = ProfileSettings("resident", seconds=30, together=True)
-        measured = profile(pool, blank_scenario(pool, 1, 20_000, 1000), settings)
-        measured.save(arguments.out / "cluster.toml")
-        scenario = rayshard.load_scenario(arguments.out / "cluster.toml")
-        plans = [
-            rayshard.plan(scenario, name, mode="resident", objective="p95") for name in POLICIES
-        ]
-        inputs = [master_inputs(scenario.masters[0], 0)]
-        schedule = Schedule(
-            plans, inputs, arguments.rounds, 0, "none", run_limits(plans), arguments.out
-        )
-        results = play_rounds(pool, schedule).results
-
-    print(f"{'ms':18}{'mean':>8}{'p50':>8}{'p95':>8}{'p99':>8}{'predicted mean':>16}")
-    tails = {}
-    for result in results:
-        assert result.measured
-        tails[result.policy] = result.measured.p95_s
-        figures = "".join(f"{seconds * 1e3:8.1f}" for seconds in vars(result.measured).values())
-        predicted = predict(result.plan).mean_s
-        gap = predicted / result.measured.mean_s - 1
-        print(f"{result.policy:18}{figures}{predicted * 1e3:9.1f} ({gap:+.0%})")
-    ratio = tails["stream"] / tails["uncoded-balanced"]
-    print(f"p95 of stream over uncoded-balanced: {ratio:.2f}, target {TARGET}")
-    print(f"To see it: rayshard report {arguments.out}")
-    return 0 if ratio <= TARGET else 1
+    with open_pool(numbered_workers(arguments.workers), ClusterSettings()) as pool:
+        met = [study(pool, pattern, arguments) for pattern in arguments.patterns]
+    print(f"\nTo see a pattern's rounds: rayshard report {arguments.out}/PATTERN")
+    return 0 if all(met) else 1
 
 
 if __name__ == "__main__":

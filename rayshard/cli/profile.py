@@ -16,6 +16,10 @@ from rayshard.cli.common import JsonFlag, print_json, stdout
 from rayshard.cli.plan_options import ModeOption, SeedOption
 from rayshard.errors import InputError
 
+# By default the watch lasts this long for each repeat, within its part of --seconds.
+_WATCH_PER_REPEAT_S = 0.1
+_WATCH_PART, _LAWS_PART = 0.7, 0.25
+
 
 def _size(text: str, default: str) -> typer.models.OptionInfo:
     return typer.Option(min=1, max=10**9, help=text, show_default=default)
@@ -33,6 +37,13 @@ def profile_command(
     mode: ModeOption = "ship",
     repeats: Annotated[int, typer.Option(min=2, help="Timings at each load.")] = 200,
     seconds: Annotated[float, typer.Option(help="Stop early after this long.")] = 60.0,
+    watch: Annotated[
+        float | None,
+        typer.Option(
+            help="Seconds to watch for stalls and to time messages. 0 measures only the laws.",
+            show_default="20",
+        ),
+    ] = None,
     together: Annotated[
         bool, typer.Option("--together", help="Time all nodes at once, as in a round, not in turn.")
     ] = False,
@@ -61,6 +72,8 @@ def profile_command(
     if delays != "none" and not scenario:
         raise InputError(f"--delays {delays} needs delays to inject. Add --scenario.")
     checks.check_seconds("--seconds", seconds)
+    if watch:
+        checks.check_seconds("--watch", watch)
     checks.check_whole("--seed", seed, 0)
     check_writable(out)
     cluster = checks.ClusterSettings(address, channel, workers_per_node)
@@ -70,21 +83,33 @@ def profile_command(
     pins = worker_pins(template) if template else numbered_workers(count) or None
 
     from rayshard.experiments.profile import ProfileSettings, blank_scenario, profile
-    from rayshard.report.terminal.profile_table import profile_fields, profile_report
+    from rayshard.report.terminal.profile_table import profile_fields, profile_report, watch_fields
     from rayshard.runtime.driver.pool import open_pool
 
     injecting = delays != "none"
+    if watch is None:
+        only_laws = injecting and template and not template.stalls
+        watch = 0 if only_laws else min(_WATCH_PER_REPEAT_S * repeats, _WATCH_PART * seconds)
+    seconds *= _LAWS_PART if watch else 1
     # Injected waits do not compete for anything, so there is no reason to take turns.
     settings = ProfileSettings(
-        mode, repeats, seconds, together or injecting, seed if injecting else None
+        mode, repeats, seconds, together or injecting, seed if injecting else None, watch
     )
-    with live_progress("Repeats", repeats) as advance, open_pool(pins, cluster) as pool:
+    with live_progress("Percent", 100) as advance, open_pool(pins, cluster) as pool:
+        shown = 0
+
+        def show(done: float) -> None:
+            nonlocal shown
+            while shown < int(100 * done):
+                shown += 1
+                advance()
+
         template = template or blank_scenario(pool, masters or 1, rows or 4000, cols or 256)
-        measured = profile(pool, template, settings, advance)
+        measured = profile(pool, template, settings, show)
     raw = measured.save(out)
     if json:
-        links = profile_fields(measured.scenario)
-        print_json({"scenario": str(out), "samples": str(raw), "nodes": links})
+        files = {"scenario": str(out), "samples": str(raw)}
+        print_json({**files, "nodes": profile_fields(measured), "watch": watch_fields(measured)})
     else:
-        stdout.print(profile_report(measured.scenario))
+        stdout.print(profile_report(measured))
         stdout.print(f"Wrote {out}, and the raw samples to {raw}.", soft_wrap=True)

@@ -28,12 +28,14 @@ def simulate_command(
     with show_progress(stderr):
         loaded = load_for(names, scenario, flags.time_scale)
         plans = [plan(loaded, name, **flags.plan_keywords) for name in names]
-        results = []
         for planned in plans:
             for note in planned.notes:
                 warn(f"{planned.policy}: {note}")
-            with stage(f"Simulating {planned.policy}"):
-                results.append(simulate(planned, trials, seed=flags.seed))
+        results = []
+        # Under stalls the policies take turns, as they do in a run.
+        for turn in [plans] if loaded.stalls else [[planned] for planned in plans]:
+            with stage(f"Simulating {', '.join(planned.policy for planned in turn)}"):
+                results += simulate(turn, trials, seed=flags.seed)
     if json:
         print_json({"results": [simulation_fields(result) for result in results]})
     else:

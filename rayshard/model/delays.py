@@ -7,6 +7,8 @@ from typing import Literal
 
 import numpy as np
 
+from rayshard.model.clock.stalls import Timeline
+
 Mode = Literal["ship", "resident"]
 Delays = Literal["model", "none", "trace"]
 
@@ -83,13 +85,18 @@ class Slowdown:
 
 @dataclass(frozen=True)
 class DelaySource:
-    """The draws of one master and node. They depend on no policy, so all meet the same ones."""
+    """The draws of one master and node. They depend on no policy, so all meet the same ones.
+
+    The clock of the node's `stalls` starts at the Unix time `origin`.
+    """
 
     law: DelayLaw
     seed: int
     master: str
     node: str
     slowdown: Slowdown | None = None
+    stalls: Timeline | None = None
+    origin: float = 0.0
 
     def draw(self, round_index: int) -> tuple[float, float]:
         """The link and compute time per row in one round."""

@@ -42,18 +42,25 @@ def check_probability(probability: float) -> None:
 class Distribution:
     """The delays of a plan's rounds and of each of its masters.
 
-    Speculative copies make the nodes depend on each other, so such a plan is simulated, and
-    `exact` is False.
+    Speculative copies, stalls and shared cores make the nodes depend on each other, so a plan with
+    any, or with costs, is simulated, and `exact` is False. Under stalls it matters `among` which
+    plans it takes its turn: give all those of the run, this one included.
     """
 
-    def __init__(self, plan: Plan) -> None:
-        self.exact = all(master.speculate_after_s is None for master in plan.masters)
+    def __init__(self, plan: Plan, among: Sequence[Plan] = ()) -> None:
+        keeps_time = plan.scenario.keeps_time
+        self.exact = not keeps_time and all(m.speculate_after_s is None for m in plan.masters)
         self._cdfs: Sequence[Callable[[np.ndarray], np.ndarray]]
+        self._round_cdf = None
         if self.exact:
             self._cdfs = [_MasterCdf(plan, m) for m in range(len(plan.masters))]
         else:
-            delays = np.concatenate(list(delay_batches(plan, SIMULATED_TRIALS, seed=0)), axis=1)
+            plans = list(among) if among and plan.scenario.stalls else [plan]
+            batches, turn = delay_batches(plans, SIMULATED_TRIALS, seed=0), plans.index(plan)
+            delays = np.hstack([batch.delays[turn] for batch in batches])
             self._cdfs = [_sample_cdf(master_delays) for master_delays in delays]
+            if keeps_time:
+                self._round_cdf = _sample_cdf(delays.max(axis=0))
 
         # A grid of times, and on it one curve for each master and a last one for the round.
         self._times = np.append(0, _typical_delay(plan) * 2.0 ** np.arange(-2, 4))
@@ -83,7 +90,8 @@ class Distribution:
 
     def _curves_at(self, times: np.ndarray) -> np.ndarray:
         masters = np.clip([cdf(times) for cdf in self._cdfs], 0, 1)
-        return np.vstack([masters, masters.prod(axis=0)])
+        rounds = self._round_cdf(times) if self._round_cdf else masters.prod(axis=0)
+        return np.vstack([masters, rounds])
 
     def _add(self, times: np.ndarray) -> None:
         self._times, order = np.unique(np.append(self._times, times), return_index=True)

@@ -5,9 +5,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
+from typing import TypeVar
 
 from rayshard.errors import InputError
+from rayshard.model.clock.costs import Costs, SharedCores
+from rayshard.model.clock.stalls import Stalls, Timeline
 from rayshard.model.delays import DelayLaw, Slowdown
+
+_Shared = TypeVar("_Shared")
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Master:
     vector: Path | None = None
     dtype: str = "float64"
     pin: Pin = field(default_factory=Pin)
+    stalls: Stalls | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class Worker:
     laws: tuple[DelayLaw, ...]
     pin: Pin = field(default_factory=Pin)
     slowdown: Slowdown | None = None
+    stalls: Stalls | None = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,8 @@ class Scenario:
     name: str
     masters: tuple[Master, ...]
     workers: tuple[Worker, ...]
+    costs: Costs | None = None
+    shared_cores: tuple[SharedCores, ...] = ()
 
     @cached_property
     def workers_by_name(self) -> dict[str, Worker]:
@@ -61,6 +70,20 @@ class Scenario:
         laws += [master.law for master in self.masters if master.law]
         return any(law.samples or law.link_samples for law in laws)
 
+    @cached_property
+    def stalls(self) -> dict[str, Stalls]:
+        """By name, for the nodes that have any. A master's are those of its own share."""
+        nodes: list[Master | Worker] = [*self.masters, *self.workers]
+        return {node.name: node.stalls for node in nodes if node.stalls}
+
+    @property
+    def keeps_time(self) -> bool:
+        """Whether a round's delay depends on more than independent draws from the laws."""
+        return bool(self.stalls or self.costs or self.shared_cores)
+
+    def timelines(self, seed: int) -> dict[str, Timeline]:
+        return {name: stalls.timeline(seed, name) for name, stalls in self.stalls.items()}
+
     def law(self, master_index: int, node: str) -> DelayLaw:
         """The law of `node` for a master. The master's own share is the node with its name."""
         master = self.masters[master_index]
@@ -69,11 +92,22 @@ class Scenario:
         return self.workers_by_name[node].laws[master_index]
 
     def with_laws(self, change: Callable[[DelayLaw], DelayLaw]) -> "Scenario":
-        """This scenario with `change` applied to every law."""
+        """This scenario with `change` applied to every law. What was shared stays shared."""
+        law = _once_each(change)
+        laws = _once_each(lambda own: tuple(map(law, own)))
         return replace(
             self,
-            masters=tuple(replace(m, law=change(m.law)) if m.law else m for m in self.masters),
-            workers=tuple(replace(w, laws=tuple(map(change, w.laws))) for w in self.workers),
+            masters=tuple(replace(m, law=m.law and law(m.law)) for m in self.masters),
+            workers=tuple(replace(w, laws=laws(w.laws)) for w in self.workers),
+        )
+
+    def with_stalls(self, change: Callable[[Stalls], Stalls]) -> "Scenario":
+        """This scenario with `change` applied to the stalls of every node that has any."""
+        change = _once_each(change)
+        return replace(
+            self,
+            masters=tuple(replace(m, stalls=m.stalls and change(m.stalls)) for m in self.masters),
+            workers=tuple(replace(w, stalls=w.stalls and change(w.stalls)) for w in self.workers),
         )
 
     def scaled(self, factor: float) -> "Scenario":
@@ -82,4 +116,21 @@ class Scenario:
             raise InputError(
                 f"--time-scale must be from 1e-9 to 1e9 (time_scale in Python), got {factor!r}."
             )
-        return self if factor == 1 else self.with_laws(lambda law: law.scaled(factor))
+        if factor == 1:
+            return self
+        scaled = replace(self, costs=self.costs and self.costs.scaled(factor))
+        return scaled.with_laws(lambda law: law.scaled(factor)).with_stalls(
+            lambda stalls: stalls.scaled(factor)
+        )
+
+
+def _once_each(change: Callable[[_Shared], _Shared]) -> Callable[[_Shared], _Shared]:
+    """Remembers by identity, since hashing a law would go through all its samples."""
+    changed: dict[int, _Shared] = {}
+
+    def remembering(value: _Shared) -> _Shared:
+        if id(value) not in changed:
+            changed[id(value)] = change(value)
+        return changed[id(value)]
+
+    return remembering

@@ -1,11 +1,12 @@
 """The completion delay that given draws imply, with no overhead."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from rayshard.model.delays import chunk_ready_times
-from rayshard.model.plan import Plan
+from rayshard.model.plan import MasterPlan, Plan
 
 
 def completion_delays(
@@ -21,23 +22,35 @@ def completion_delays(
     compute = compute / [node.compute_share for node in master.nodes]
     latency = np.array([plan.scenario.law(master_index, n.node).latency for n in master.nodes])
 
-    ready: dict[tuple[int, ...], np.ndarray] = {}
+    ready = []
     for i, node in enumerate(master.nodes):
         chunk_rows = node.chunk_blocks * master.block_rows
         times = chunk_ready_times(link[:, i], compute[:, i], chunk_rows, node.chunks, plan.mode)
         times += latency[i]
-        twin = ready.get(node.blocks)
-        ready[node.blocks] = times if twin is None else np.minimum(times, twin)
-    times = np.concatenate(list(ready.values()), axis=1)
+        ready.append(times)
+    times, sizes = first_arrivals(master, ready)
 
     if master.speculate_after_s is not None:
-        rows = np.array([master.node_rows(node) for node in master.nodes])
-        times = _with_copies(times, link + compute, latency, rows, master.speculate_after_s)
+        per_row, trials = link + compute, np.arange(len(link))
 
-    sizes = np.concatenate(
-        [[len(blocks) // t.shape[1]] * t.shape[1] for blocks, t in ready.items()]
-    )
+        def copy_arrives(shard: int, idle: np.ndarray, start: np.ndarray) -> np.ndarray:
+            rows = master.node_rows(master.nodes[shard])
+            return start + latency[idle] + rows * per_row[trials, idle]
+
+        times = with_copies(times, master.speculate_after_s, copy_arrives)
     return time_to_collect(times, sizes, master.plain_blocks)
+
+
+def first_arrivals(
+    master: MasterPlan, ready: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """From each node's chunk times, those of the distinct chunks, and the blocks in each."""
+    first: dict[tuple[int, ...], np.ndarray] = {}
+    for node, times in zip(master.nodes, ready, strict=True):
+        twin = first.get(node.blocks)
+        first[node.blocks] = times if twin is None else np.minimum(times, twin)
+    sizes = [[len(blocks) // t.shape[1]] * t.shape[1] for blocks, t in first.items()]
+    return np.concatenate(list(first.values()), axis=1), np.concatenate(sizes)
 
 
 def time_to_collect(times: np.ndarray, sizes: np.ndarray, needed: float) -> np.ndarray:
@@ -57,19 +70,23 @@ def time_to_collect(times: np.ndarray, sizes: np.ndarray, needed: float) -> np.n
     return times[trials, order[trials, last]]
 
 
-def _with_copies(
-    finish: np.ndarray, per_row: np.ndarray, latency: np.ndarray, rows: np.ndarray, after: float
+def with_copies(
+    finish: np.ndarray,
+    after: float,
+    copy_arrives: Callable[[int, np.ndarray, np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """Each shard's arrival under the rule of `MasterPlan.speculate_after_s`."""
+    """Each shard's arrival under the rule of `MasterPlan.speculate_after_s`.
+
+    `copy_arrives(shard, idle, start)` times a copy that goes, in each trial, to node `idle`.
+    """
     trials = np.arange(len(finish))
     arrival = finish.copy()
     idle_order = np.argsort(finish, axis=1, kind="stable")
     copies = np.zeros(len(finish), dtype=int)
     # A shard that is in when one node falls idle is in for all later ones, so one pass will do.
-    for shard, shard_rows in enumerate(rows):
+    for shard in range(finish.shape[1]):
         idle = idle_order[trials, copies]
         start = np.maximum(finish[trials, idle], after)
-        done = start + latency[idle] + shard_rows * per_row[trials, idle]
-        arrival[:, shard] = np.minimum(finish[:, shard], done)
+        arrival[:, shard] = np.minimum(finish[:, shard], copy_arrives(shard, idle, start))
         copies += finish[:, shard] > start
     return arrival

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from rayshard.model.clock.round import Moments, clocked_delays, random_starts
 from rayshard.model.plan import MasterPlan, Plan
 from rayshard.model.scenario import Scenario
 from rayshard.model.timing import completion_delays
@@ -18,7 +19,10 @@ FULL_TRIALS_NODES = 200
 
 
 class Trials:
-    """Seeded draws for every master and node, made when first needed."""
+    """Seeded draws for every master and node, made when first needed.
+
+    Under stalls each round starts at a random moment, as a program's next product may.
+    """
 
     def __init__(self, scenario: Scenario, options: PlanOptions) -> None:
         self.scenario, self.options = scenario, options
@@ -26,6 +30,11 @@ class Trials:
         self.count = int(TRIALS[options.objective] * np.clip(FULL_TRIALS_NODES / nodes, 0.25, 1))
         self._numbers = {worker.name: n + 1 for n, worker in enumerate(scenario.workers)}
         self._draws: dict[tuple[int, str], tuple[np.ndarray, np.ndarray]] = {}
+        self.moments = None
+        if scenario.keeps_time:
+            rng, timelines = np.random.default_rng(options.seed), scenario.timelines(options.seed)
+            starts = random_starts(timelines, rng, self.count)
+            self.moments = Moments(timelines, starts, rng.random(self.count))
 
     def draws(self, master_index: int, nodes: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
         """Link and compute times per row at full shares, each of shape (trials, nodes)."""
@@ -35,7 +44,16 @@ class Trials:
     def delays(self, master_index: int, master: MasterPlan) -> np.ndarray:
         plan = Plan(self.scenario, "", (master,) * (master_index + 1), self.options.mode)
         draws = self.draws(master_index, (node.node for node in master.nodes))
+        if self.moments:
+            return clocked_delays(plan, master_index, *draws, self.moments)
         return completion_delays(plan, master_index, *draws)
+
+    def stretch(self, nodes: Iterable[str], work_s: float) -> np.ndarray | float:
+        """How many times longer stalls make `work_s` of work take, shape (trials, nodes)."""
+        if not self.moments or not self.moments.timelines:
+            return 1.0
+        work = np.full((self.count, 1), work_s)
+        return np.hstack([self.moments.time_for(node, work) for node in nodes]) / work_s
 
     def score(self, delays: Sequence[np.ndarray]) -> float:
         """The objective of a round, from each master's sampled delays.

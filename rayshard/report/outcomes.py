@@ -47,7 +47,7 @@ class Outcome:
     """One policy in one run. `plan` is the one it began with.
 
     `round_weights` are those of `SavedRun`. `laws_known` is False where the plan's scenario holds
-    only placeholders.
+    only placeholders. `among` are all the plans that took turns in the run.
     """
 
     plan: Plan
@@ -55,6 +55,7 @@ class Outcome:
     revisions: tuple[Revision, ...]
     round_weights: dict[int, float] = field(default_factory=dict)
     laws_known: bool = True
+    among: Sequence[Plan] = ()
 
     @property
     def policy(self) -> str:
@@ -100,7 +101,7 @@ class Outcome:
 
     @cached_property
     def predicted(self) -> Distribution | None:
-        return Distribution(self.plan) if self.laws_known else None
+        return Distribution(self.plan, self.among) if self.laws_known else None
 
     @cached_property
     def work(self) -> Work:
@@ -143,6 +144,7 @@ def outcomes_of(run: SavedRun) -> list[Outcome]:
             tuple(change for change in run.revisions if change.plan.policy == plan.policy),
             run.weights,
             run.settings.get("laws") != "unknown",
+            run.plans,
         )
         for plan in run.plans
     ]

@@ -104,3 +104,18 @@ def test_planning_does_not_import_ray():
         "sys.exit('ray' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+
+
+def test_under_stalls_the_policies_take_turns(tmp_path):
+    path = tmp_path / "stalls.toml"
+    path.write_text(
+        'unit = "ms"\n[[masters]]\nname = "m"\nrows = 100\ncols = 2\n[[workers]]\nname = "w"\n'
+        "count = 4\nshift = 0.1\nrate = 100\nstalls = { every = 1000, length = 100 }\n"
+    )
+
+    def mean_s(policies):
+        printed = run(f"simulate {path} {policies} --trials 20000 --json").stdout
+        return json.loads(printed)["results"][0]["simulated"]["mean_s"]
+
+    # Between its own rounds, time passes in which another stall may begin.
+    assert mean_s("-p uncoded -p replicated") > 1.3 * mean_s("-p uncoded")

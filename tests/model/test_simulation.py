@@ -15,6 +15,10 @@ from rayshard.model.stats import Stats
 EXPONENTIAL = DelayLaw(0.0, 1.0)
 
 
+def drawn(plan, trials, seed):
+    return np.hstack([batch.delays[0] for batch in delay_batches([plan], trials, seed)])
+
+
 def one_row_each(workers, needed, law=EXPONENTIAL):
     names = [f"w{i}" for i in range(workers)]
     scenario = Scenario("s", (Master("m", needed, 1),), tuple(Worker(n, (law,)) for n in names))
@@ -31,7 +35,7 @@ def test_mean_of_an_order_statistic():
 @pytest.mark.parametrize("scale", [1e-9, 1.0, 1e9])
 def test_the_summary_matches_the_samples_it_does_not_keep(scale):
     plan = one_row_each(3, 2, DelayLaw(0.1, 1.0, 2.0).scaled(scale))
-    samples = np.concatenate(list(delay_batches(plan, 20_001, 5)), axis=1)[0]
+    samples = drawn(plan, 20_001, 5)[0]
     result = simulate(plan, 20_001, seed=5)
     assert len(samples) == result.trials
     assert astuple(result.stats) == pytest.approx(astuple(Stats.of(samples)), rel=2e-3, abs=0)
@@ -49,7 +53,7 @@ def test_a_node_meets_the_same_draws_in_every_plan():
     pair = one_row_each(2, 1)
     master = pair.masters[0]
     alone = [replace(pair, masters=(replace(master, nodes=(node,)),)) for node in master.nodes]
-    both, first, second = (np.hstack(list(delay_batches(p, 5000, 0))) for p in (pair, *alone))
+    both, first, second = (drawn(p, 5000, 0) for p in (pair, *alone))
     np.testing.assert_array_equal(both, np.minimum(first, second))
     assert simulate(pair, 100, seed=1).stats != simulate(pair, 100, seed=2).stats
 

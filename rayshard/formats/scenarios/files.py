@@ -1,19 +1,15 @@
-"""Scenario files in and out, and the built-in scenarios."""
+"""Scenarios from files and built-in names, and to and from plain tables."""
 
 import difflib
 import math
 import os
-import re
 import tomllib
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import tomli_w
+from typing import Any, TypeVar
 
 from rayshard.errors import InputError
-from rayshard.formats.atomic import check_writable, write_text
 from rayshard.formats.matrices.files import describe_matrix, read_vector
 from rayshard.formats.samples.traces import PER_SECOND, read_trace
 from rayshard.formats.scenarios.schema import (
@@ -22,15 +18,21 @@ from rayshard.formats.scenarios.schema import (
     NodeTable,
     SampleFile,
     ScenarioTable,
-    Unit,
     validate_scenario,
 )
+from rayshard.formats.scenarios.stalls import read_stalls, stalls_keys
+from rayshard.formats.scenarios.values import Unit
+from rayshard.formats.tables.options import TableOptions
 from rayshard.formats.text import read_text
+from rayshard.model.clock.costs import Costs, SharedCores
+from rayshard.model.clock.stalls import Stalls
 from rayshard.model.delays import DelayLaw, Slowdown
 from rayshard.model.fitting import estimate_shift_and_rate
 from rayshard.model.scenario import Master, Pin, Scenario, Worker
 
 BUILT_IN = ("demo", "paper-small", "paper-large", "paper-ec2")
+
+_Value = TypeVar("_Value")
 
 
 def load_scenario(name_or_path: str | Path) -> Scenario:
@@ -79,13 +81,23 @@ class _Builder:
             for node in self.table.masters:
                 masters.append(self._master(node))
             for node in self.table.workers:
-                laws = tuple(self._law(node, index) for index in range(len(masters)))
+                laws = tuple(self._law(node, index) for index in range(node.distinct_laws))
+                laws *= len(masters) // len(laws)
                 slowdown = Slowdown(**node.slowdown.model_dump()) if node.slowdown else None
-                workers += [Worker(name, laws, _pin(node), slowdown) for name in node.names]
+                stalls = self._stalls(node)
+                workers += [Worker(name, laws, _pin(node), slowdown, stalls) for name in node.names]
         except InputError as error:
             kind = "master" if isinstance(node, MasterTable) else "worker"
             raise InputError(f"{self.source}, {kind} {node.name!r}: {error}") from error
-        return Scenario(self.table.name or default_name, tuple(masters), tuple(workers))
+        table = self.table
+        costs = Costs(**{k: v / self.per_second for k, v in table.costs}) if table.costs else None
+        shared = tuple(
+            SharedCores(tuple(table.expand(s.nodes)), tuple(s.cores)) for s in table.shared_cores
+        )
+        return Scenario(table.name or default_name, tuple(masters), tuple(workers), costs, shared)
+
+    def _stalls(self, node: NodeTable) -> Stalls | None:
+        return read_stalls(node.stalls, self.per_second, self._path) if node.stalls else None
 
     def _master(self, node: MasterTable) -> Master:
         matrix = self._path(node.matrix) if node.matrix else None
@@ -97,19 +109,23 @@ class _Builder:
             raise InputError("Give both rows and cols for a seeded matrix, or a matrix file.")
         if vector and self.folder:
             _check_vector(vector, cols)
-        law = self._law(node, 0) if node.has_law else None
-        return Master(node.name, rows, cols, law, matrix, vector, dtype, _pin(node))
+        law = self._law(node, 0) if node.distinct_laws else None
+        stalls = self._stalls(node)
+        return Master(node.name, rows, cols, law, matrix, vector, dtype, _pin(node), stalls)
 
     def _law(self, node: NodeTable, index: int) -> DelayLaw:
-        samples = self._samples(node.samples[index]) if node.samples else ()
-        link_samples = self._samples(node.link_samples[index]) if node.link_samples else ()
+        def own(values: list[_Value]) -> _Value:
+            return values[index % len(values)]
+
+        samples = self._samples(own(node.samples)) if node.samples else ()
+        link_samples = self._samples(own(node.link_samples)) if node.link_samples else ()
         shift, rate = estimate_shift_and_rate(samples) if samples else (math.nan, math.nan)
         link_rate = len(link_samples) / sum(link_samples) if any(link_samples) else math.inf
         return DelayLaw(
-            shift=node.shift[index] / self.per_second if node.shift else shift,
-            rate=node.rate[index] * self.per_second if node.rate else rate,
-            link_rate=node.link_rate[index] * self.per_second if node.link_rate else link_rate,
-            latency=node.latency[index] / self.per_second if node.latency else 0.0,
+            shift=own(node.shift) / self.per_second if node.shift else shift,
+            rate=own(node.rate) * self.per_second if node.rate else rate,
+            link_rate=own(node.link_rate) * self.per_second if node.link_rate else link_rate,
+            latency=own(node.latency) / self.per_second if node.latency else 0.0,
             samples=samples,
             link_samples=link_samples,
         )
@@ -120,12 +136,17 @@ class _Builder:
         key = given.model_dump_json()
         if key not in self.traces:
             trace = read_trace(
-                self._path(given.file), column=given.column, unit=given.unit, invert=given.invert
+                self._path(given.file),
+                column=given.column,
+                unit=given.unit,
+                invert=given.invert,
+                where=[(name, cell) for name, cells in given.where.items() for cell in cells],
+                options=TableOptions(header=given.header),
             )
             if trace.origins:
                 warnings.warn(
                     f"{given.file} mixes the samples of several nodes or masters. "
-                    "They are used as one law.",
+                    "They are used as one law. The key `where` keeps only some rows.",
                     stacklevel=2,
                 )
             self.traces[key] = tuple(trace.seconds(default_unit=self.table.unit).tolist())
@@ -165,6 +186,7 @@ def scenario_to_dict(scenario: Scenario, unit: Unit = "s") -> dict[str, Any]:
             "dtype": master.dtype,
             **{key: str(file) for key in ("matrix", "vector") if (file := getattr(master, key))},
             **_node_keys([master.law] if master.law else [], master.pin, per_second),
+            **stalls_keys(master.stalls, per_second),
         }
         for master in scenario.masters
     ]
@@ -172,12 +194,25 @@ def scenario_to_dict(scenario: Scenario, unit: Unit = "s") -> dict[str, Any]:
         {
             "name": worker.name,
             **_node_keys(worker.laws, worker.pin, per_second),
+            **stalls_keys(worker.stalls, per_second),
             **({"slowdown": dict(vars(worker.slowdown))} if worker.slowdown else {}),
         }
         for worker in scenario.workers
     ]
-    head = {"format": FORMAT, "name": scenario.name, "unit": unit}
-    return {**head, "masters": masters, "workers": workers}
+    head = {"format": FORMAT if scenario.keeps_time else 1, "name": scenario.name, "unit": unit}
+    return {**head, **_cost_keys(scenario, per_second), "masters": masters, "workers": workers}
+
+
+def _cost_keys(scenario: Scenario, per_second: float) -> dict[str, Any]:
+    keys: dict[str, Any] = {}
+    if scenario.costs:
+        keys["costs"] = dict(vars(scenario.costs.scaled(per_second)))
+    # A scenario may have been cut down to some of its nodes.
+    names = {master.name for master in scenario.masters} | scenario.workers_by_name.keys()
+    for shared in scenario.shared_cores:
+        if nodes := [name for name in shared.nodes if name in names]:
+            keys.setdefault("shared_cores", []).append({"nodes": nodes, "cores": [*shared.cores]})
+    return keys
 
 
 def _node_keys(laws: Sequence[DelayLaw], pin: Pin, per_second: float) -> dict[str, Any]:
@@ -204,50 +239,3 @@ def _node_keys(laws: Sequence[DelayLaw], pin: Pin, per_second: float) -> dict[st
     if pin.labels:
         keys["labels"] = dict(pin.labels)
     return keys
-
-
-def save_scenario(path: Path, scenario: Scenario, unit: Unit = "ms", *, header: str = "") -> None:
-    """Write a scenario file that starts with `header` as a comment.
-
-    The samples of NAME.toml go in the folder NAME-samples beside it, one file to a list.
-    """
-    check_writable(path)
-    document = scenario_to_dict(scenario, unit)
-    del document["name"]
-    folder = path.with_name(f"{path.stem}-samples")
-    for number, node in enumerate(document["masters"] + document["workers"], start=1):
-        for key in node.keys() & {"matrix", "vector"}:
-            node[key] = str(Path(node[key]).absolute())
-        for key, kind in (("samples", "compute"), ("link_samples", "link")):
-            if key not in node:
-                continue
-            # Names may hold anything, so the number is what keeps the files apart.
-            stem = f"{number}-{re.sub(r'[^A-Za-z0-9_.-]', '_', node['name'])[:40]}-{kind}"
-            column = f"{kind}_{unit}_per_row"
-            if isinstance(node[key][0], list):
-                node[key] = [
-                    _save_samples(folder / f"{stem}-{index}.csv", column, values) if values else []
-                    for index, values in enumerate(node[key], start=1)
-                ]
-            else:
-                node[key] = _save_samples(folder / f"{stem}.csv", column, node[key])
-
-    lines = [re.sub(r"[\x00-\x1f\x7f]", " ", line) for line in header.splitlines()]
-    parts = ["".join(f"# {line}".rstrip() + "\n" for line in lines)]
-    parts.append(tomli_w.dumps({"format": FORMAT, "unit": unit}))
-    for kind in ("masters", "workers"):
-        for node in document[kind]:
-            # Left to itself, tomli-w would squeeze short nodes into inline tables.
-            table = tomli_w.dumps({kind: node})
-            parts.append(f"\n[[{kind}]]" + table.removeprefix(f"[{kind}]"))
-    write_text(path, "".join(parts))
-
-
-def _save_samples(path: Path, column: str, samples: list[float]) -> str:
-    """Write a one-column file, and return its path from the scenario file."""
-    try:
-        path.parent.mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot create {path.parent}: {error.strerror}.") from error
-    write_text(path, "\n".join([column, *map(repr, samples)]) + "\n")
-    return f"{path.parent.name}/{path.name}"

@@ -1,16 +1,10 @@
 """The keys of a scenario file, and messages for the ways to get them wrong."""
 
-import difflib
-import math
-import re
 import reprlib
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
-    AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Discriminator,
     Field,
     Tag,
@@ -22,68 +16,39 @@ from pydantic import (
 from pydantic_core import ErrorDetails
 
 from rayshard.errors import InputError
+from rayshard.formats.scenarios.stalls import StallsTable
+from rayshard.formats.scenarios.values import (
+    FileName,
+    LinkRate,
+    Name,
+    Rate,
+    Side,
+    Table,
+    Time,
+    Unit,
+)
 from rayshard.formats.versions import check_format
 
-FORMAT = 1
+# Format 2 adds stalls, costs and shared cores. A scenario without them is written as format 1.
+FORMAT = 2
 MAX_MASTERS = 1_000
 MAX_WORKERS = 10_000
-MAX_SIDE = 10**9
-# Wide enough for any real time in any unit, and narrow enough that products of them stay finite.
-_EXTREME = 1e30
-
-Unit = Literal["s", "ms", "us"]
 
 
-def _moderate(value: float) -> float:
-    if value not in (0, math.inf) and not 1 / _EXTREME <= value <= _EXTREME:
-        raise ValueError(f"should lie between {1 / _EXTREME:g} and {_EXTREME:g}, not {value:g}")
-    return value
+def _cells(value: Any) -> list[str]:
+    values = value if isinstance(value, list) else [value]
+    if not values or not all(isinstance(each, str | int | float) for each in values):
+        raise ValueError(f"should be a text, a number or a list of them, not {reprlib.repr(value)}")
+    return [str(each).lower() if isinstance(each, bool) else str(each) for each in values]
 
 
-def _printable(name: str) -> str:
-    if not name.strip() or re.search(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", name) or len(name) > 200:
-        raise ValueError(f"should be 1 to 200 printable characters, not {reprlib.repr(name)}")
-    return name
-
-
-Name = Annotated[str, AfterValidator(_printable)]
-FileName = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
-Side = Annotated[int, Field(ge=1, le=MAX_SIDE)]
-Time = Annotated[float, Field(ge=0, allow_inf_nan=False), AfterValidator(_moderate)]
-Rate = Annotated[float, Field(gt=0, allow_inf_nan=False), AfterValidator(_moderate)]
-# JSON has no infinity, so "no link delay" may also be spelled as a string.
-LinkRate = Annotated[
-    float,
-    Field(gt=0),
-    AfterValidator(_moderate),
-    BeforeValidator(lambda value: math.inf if value == "inf" else value),
-]
-
-
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, table: Any) -> Any:
-        if not isinstance(table, dict):
-            raise ValueError(f"should be a table, not {reprlib.repr(table)}")
-        known = list(cls.model_fields)
-        for key in table:
-            if key not in known:
-                nearest = difflib.get_close_matches(str(key).lower(), known, n=1, cutoff=0.5)
-                hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
-                raise ValueError(
-                    f"has an unknown key {key!r}. {hint}The keys here are {', '.join(known)}"
-                )
-        return table
-
-
-class SampleFile(_Table):
+class SampleFile(Table):
     file: FileName
     column: str | int | None = None
     unit: Literal["s", "ms", "us", "ns"] | None = None
     invert: bool = False
+    header: bool | None = None
+    where: dict[Name, Annotated[list[str], BeforeValidator(_cells)]] = Field(default_factory=dict)
 
 
 Samples = Annotated[
@@ -93,13 +58,13 @@ Samples = Annotated[
 ]
 
 
-class SlowdownTable(_Table):
+class SlowdownTable(Table):
     from_round: Annotated[int, Field(ge=0)]
     factor: Rate
 
 
-class NodeTable(_Table):
-    """Once validated, each key of the delay law holds a list with one entry per law."""
+class NodeTable(Table):
+    """Once validated, each key of the delay law holds a list: one entry, or one per master."""
 
     serves_every_master: ClassVar[bool]
 
@@ -111,7 +76,8 @@ class NodeTable(_Table):
     samples: list[Samples] | None = None
     link_samples: list[Samples] | None = None
     address: Name | None = None
-    labels: dict[Name, str] = {}
+    labels: dict[Name, str] = Field(default_factory=dict)
+    stalls: StallsTable | None = None
 
     @field_validator(
         "shift", "rate", "link_rate", "latency", "samples", "link_samples", mode="before"
@@ -127,9 +93,9 @@ class NodeTable(_Table):
             if is_list:
                 raise ValueError("should be one value: a master computes only for itself")
             return [value]
-        masters = (info.context or {})["masters"]
         if not is_list:
-            return [value] * masters
+            return [value]
+        masters = (info.context or {})["masters"]
         if len(value) != masters:
             raise ValueError(
                 f"is a list of {len(value)}, but the number of masters is {masters}. "
@@ -138,17 +104,20 @@ class NodeTable(_Table):
         return value
 
     @property
-    def has_law(self) -> bool:
-        keys = (self.shift, self.rate, self.link_rate, self.latency)
-        return any((*keys, self.samples, self.link_samples))
+    def distinct_laws(self) -> int:
+        """0 without a law, 1 if every master gets the same, and else the number of masters."""
+        keys = self.shift, self.rate, self.link_rate, self.latency, self.samples, self.link_samples
+        return max(len(values or ()) for values in keys)
 
     @model_validator(mode="after")
     def _complete_law(self) -> Self:
         sampled = self.samples and all(self.samples)
-        if (self.has_law or self.serves_every_master) and not sampled:
+        if (self.distinct_laws or self.serves_every_master) and not sampled:
             for key in ("shift", "rate"):
                 if getattr(self, key) is None:
                     raise ValueError(f"has no {key}. Give both shift and rate, or samples")
+        if self.stalls and not self.distinct_laws:
+            raise ValueError("has stalls, but no share to stall. Give it shift and rate too")
         return self
 
 
@@ -175,12 +144,36 @@ class WorkerTable(NodeTable):
         return [f"{self.name}-{number}" for number in range(1, self.count + 1)]
 
 
-class ScenarioTable(_Table):
+class CostsTable(Table):
+    task: Time = 0
+    result: Time = 0
+    decode: Time = 0
+    parity: Time = 0
+    pause: Time = 0
+
+
+class SharedCoresTable(Table):
+    nodes: Annotated[list[Name], Field(min_length=1)]
+    cores: Annotated[
+        list[Rate],
+        Field(min_length=1),
+        BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
+    ]
+
+
+class ScenarioTable(Table):
     format: int = FORMAT
     name: str | None = None
     unit: Unit
     masters: Annotated[list[MasterTable], Field(min_length=1, max_length=MAX_MASTERS)]
     workers: Annotated[list[WorkerTable], Field(min_length=1)]
+    costs: CostsTable | None = None
+    shared_cores: list[SharedCoresTable] = Field(default_factory=list)
+
+    def expand(self, names: list[str]) -> list[str]:
+        """`names`, with that of a table of `count` workers standing for them all."""
+        counted = {worker.name: worker.names for worker in self.workers}
+        return [each for name in names for each in counted.get(name, [name])]
 
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:
@@ -195,6 +188,25 @@ class ScenarioTable(_Table):
                     "including the numbered ones that count makes"
                 )
             seen.add(name)
+        for name in self.expand([name for shared in self.shared_cores for name in shared.nodes]):
+            if name not in seen:
+                raise ValueError(
+                    f"lists {name!r} in shared_cores, but has no such node or lists it twice. "
+                    "Name each master and worker once at most"
+                )
+            seen.remove(name)
+        return self
+
+    @model_validator(mode="after")
+    def _groups_agree(self) -> Self:
+        groups: dict[str, StallsTable] = {}
+        for node in [*self.masters, *self.workers]:
+            stalls = node.stalls
+            if stalls and stalls.group and groups.setdefault(stalls.group, stalls) != stalls:
+                raise ValueError(
+                    f"gives {node.name!r} other stalls than the rest of group {stalls.group!r}. "
+                    "Nodes that stall together need the same values"
+                )
         return self
 
 
@@ -218,8 +230,8 @@ _MISSING = {
 
 def _explain(error: ErrorDetails, document: dict[str, Any]) -> str:
     location, owner = error["loc"], "the scenario"
-    if len(location) > 1 and isinstance(location[1], int):
-        kind, index = str(location[0]), location[1]
+    if len(location) > 1 and location[0] in ("masters", "workers"):
+        kind, index = str(location[0]), int(location[1])
         node = document[kind][index]
         name = node.get("name") if isinstance(node, dict) else None
         owner = f"{kind[:-1]} {name!r}" if isinstance(name, str) else f"{kind[:-1]} {index + 1}"

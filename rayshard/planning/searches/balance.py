@@ -49,7 +49,10 @@ class Team:
 
 
 class Pool:
-    """A scenario's nodes, each worth `speed_of(law)` rows a second to a master."""
+    """A scenario's nodes, each worth `speed_of(law)` rows a second to a master.
+
+    A node that stalls is worth less, by the part of its time that it loses.
+    """
 
     def __init__(
         self, scenario: Scenario, options: PlanOptions, speed_of: Callable[[DelayLaw], float]
@@ -64,6 +67,9 @@ class Pool:
                 if law:
                     self.speed[m, column] = speed_of(law)
                     self.fixed[m, column] = fixed_time(law, options.mode)
+        for column, worker in enumerate(scenario.workers):
+            self.speed[:, column] *= 1 - (worker.stalls.lost if worker.stalls else 0)
+        self.speed[:, -1] *= [1 - (m.stalls.lost if m.stalls else 0) for m in scenario.masters]
         self._check_every_master_can_be_served()
         self.worth = self._worth()
 

@@ -18,6 +18,8 @@ from rayshard.planning.trials import Trials
 MOST_SPREAD_PAIRS = 64
 # When to start copying: once a round would, with this chance, have ended without copies.
 SPECULATION_LEVELS = (0.0, 0.01, 0.05, 0.15, 0.3, 0.5, 0.8)
+# On shared cores a needless copy slows the round, so later times are worth trying too.
+SHARED_CORES_LEVELS = (0.4, 0.65, 0.9, 0.95, 0.99)
 
 
 def uncoded_balanced(scenario: Scenario, options: PlanOptions) -> Allocation:
@@ -82,9 +84,10 @@ def _by_speed(pool: Pool, team: Team) -> MasterPlan:
 
 
 def _row_times(team: Team, trials: Trials) -> np.ndarray:
-    """Sampled times per row at the team's shares, shape (trials, nodes)."""
+    """Sampled times per row at the team's shares and with stalls, shape (trials, nodes)."""
     link, compute = trials.draws(team.master_index, team.names)
-    return (compute + link if trials.options.mode == "ship" else compute) / team.shares
+    times = (compute + link if trials.options.mode == "ship" else compute) / team.shares
+    return times * trials.stretch(team.names, team.rows / (1 / times.mean(axis=0)).sum())
 
 
 def _even_teams(pool: Pool, shares: np.ndarray) -> np.ndarray:
@@ -137,7 +140,8 @@ def _with_speculation(pool: Pool, team: Team, trials: Trials) -> MasterPlan:
     spread = dict(zip(team.names, times.std(axis=0) / times.mean(axis=0), strict=True))
     # Late shards are copied in the order listed, so the least steady nodes go first.
     plain = replace(plain, nodes=tuple(sorted(plain.nodes, key=lambda node: -spread[node.node])))
-    ends = np.quantile(trials.delays(team.master_index, plain), SPECULATION_LEVELS)
+    levels = [*SPECULATION_LEVELS, *(SHARED_CORES_LEVELS if pool.scenario.shared_cores else ())]
+    ends = np.quantile(trials.delays(team.master_index, plain), sorted(levels))
     return min(
         (replace(plain, speculate_after_s=float(t)) for t in (*ends[::-1], 0.8 * ends[0], 0.0)),
         key=lambda master: trials.score_alone(trials.delays(team.master_index, master)),

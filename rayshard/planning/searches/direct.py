@@ -14,7 +14,8 @@ from rayshard.planning.options import Allocation, PlanOptions
 from rayshard.planning.pace import finish_time, row_times, rows_by_speed
 from rayshard.planning.searches.balance import Pool, Team, polish, refill
 from rayshard.planning.searches.baselines import plain_plan
-from rayshard.planning.searches.shards import PACE_POINTS, Goal, Shards
+from rayshard.planning.searches.shards import LUCK_LEVELS, PACE_POINTS, Goal, Shards
+from rayshard.planning.trials import Trials
 
 MOST_SPREAD_PAIRS = 40
 # The convolution holds nodes × units × times numbers. Larger teams keep their first loads, which
@@ -26,6 +27,7 @@ SPARE_FRACTIONS = (0, 0.03, 0.07, 0.12, 0.2, 0.3, 0.45, 0.7, 1, 2, 4)
 DEDICATED = 8
 STARTS = 4
 FINALISTS = 3
+UNAWAITED_PARTS = (0, 0.05, 0.1, 1 / 6, 0.25, 1 / 3, 0.4, 0.5, 2 / 3)
 
 
 def direct(scenario: Scenario, options: PlanOptions) -> Allocation:
@@ -39,15 +41,21 @@ def direct(scenario: Scenario, options: PlanOptions) -> Allocation:
 
     pool = Pool(scenario, options, expected_speed)
     first_shares = [pool.balanced(), *pool.spread(MOST_SPREAD_PAIRS), *pool.dedicated(DEDICATED)]
-    return Allocation(whole_shards(pool, first_shares))
+    return Allocation(whole_shards(pool, Trials(scenario, options), first_shares))
 
 
-def whole_shards(pool: Pool, first_shares: Sequence[np.ndarray]) -> tuple[MasterPlan, ...]:
+def whole_shards(
+    pool: Pool, trials: Trials, first_shares: Sequence[np.ndarray]
+) -> tuple[MasterPlan, ...]:
     """The best plan found, one chunk to a node, from any of `first_shares`."""
-    searches = [_Search(pool, shares) for shares in first_shares]
+    searches = [_Search(pool, trials, shares) for shares in first_shares]
     tried = [(search, candidate) for search in searches for candidate in search.candidates()]
     finalists = sorted(tried, key=lambda pair: pair[1].score)[:FINALISTS]
     found = [(search, search.converge(candidate)) for search, candidate in finalists]
+    if pool.scenario.keeps_time:
+        # The search takes nodes to be independent and cores to be free. Sampled rounds know better.
+        plans = [search.plans(candidate) for search, candidate in found + tried]
+        return trials.best([*plans, *searches[0].equal_shards()])
     search, best = min(found, key=lambda pair: pair[1].score)
     return search.plans(best)
 
@@ -62,7 +70,7 @@ class _Candidate:
 class _Search:
     """Loads and shares for fixed teams, each improved in turn with the other held still."""
 
-    def __init__(self, pool: Pool, shares: np.ndarray) -> None:
+    def __init__(self, pool: Pool, trials: Trials, shares: np.ndarray) -> None:
         self.pool, self.options, self.first_shares = pool, pool.options, shares
         self.teams = pool.teams(shares)
         self.paces = [
@@ -74,6 +82,39 @@ class _Search:
             for team in self.teams
         )
         self.goal = Goal(self.options.objective, 1.2 * float(typical))
+        self.working = [
+            [self._working(trials, *node) for node in zip(team.names, team.fixed, strict=True)]
+            for team in self.teams
+        ]
+
+    def _working(self, trials: Trials, node: str, fixed: float) -> np.ndarray:
+        """The time that a node has had for its rows by each time of the goal."""
+        times, moments = self.goal.times, trials.moments
+        if moments and (timeline := moments.timelines.get(node)):
+            starts = moments.starts[:, np.newaxis]
+            had = timeline.work_by(starts + times) - timeline.work_by(starts)
+            times = np.quantile(had, LUCK_LEVELS, axis=0)
+        return np.maximum(times - fixed, 0)
+
+    def equal_shards(self) -> Iterator[tuple[MasterPlan, ...]]:
+        """Plans that need not wait for some part of each team, as when that part stalls at once."""
+        cap, block = redundancy_cap(self.options), self.options.block_rows or 1
+        for part in UNAWAITED_PARTS:
+            coded, plain = [], []
+            for team, working in zip(self.teams, self.working, strict=True):
+                nodes, paces = len(team.names), self.paces[team.master_index]
+                awaited = max(1, round(nodes * (1 - part)))
+                budget = Budget.of(team.rows, -(-team.rows // (awaited * block)) * block, cap)
+                stalls = [self.pool.scenario.stalls.get(name) for name in team.names]
+                rank = np.argsort(np.argsort([s.lost if s else 0 for s in stalls], kind="stable"))
+                # Either the least steady nodes hold parity, or they rest.
+                coded.append(Shards(paces, working, budget, (rank < budget.allowed).astype(int)))
+                plain.append(Shards(paces, working, budget, (rank < budget.needed).astype(int)))
+            for shards in coded, plain:
+                if all(
+                    s.budget.block_rows <= t.rows for s, t in zip(shards, self.teams, strict=True)
+                ):
+                    yield self.plans(_Candidate(self.first_shares, tuple(shards), 0.0))
 
     def candidates(self) -> list[_Candidate]:
         """The most promising first loads, each improved once."""
@@ -140,7 +181,7 @@ class _Search:
 
     def _ranked_starts(self, team: Team, shares: np.ndarray) -> list[Shards]:
         """For each size of unit, the best loads in proportion to speed. The best come first."""
-        working = np.maximum(self.goal.times - team.fixed[:, np.newaxis], 0)
+        working = self.working[team.master_index]
         own = shares[team.master_index, team.columns]
         best = []
         for budget in self._budgets(team):

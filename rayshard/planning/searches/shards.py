@@ -19,6 +19,9 @@ TIME_GRID = np.exp(0.12 * np.sinh(np.linspace(-3.3, 4.5, 64)))
 PACE_POINTS = 4096
 PACE_LEVELS = (np.arange(PACE_POINTS) + 0.5) / PACE_POINTS
 LOAD_STEPS = np.array([0, -1, 1, -2, 2, -4, 4])
+# Stalls leave a node a random part of its time. These slices of that law are finest at its worst.
+_LUCK_EDGES = np.array([0, 0.002, 0.005, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.45, 0.65, 1])
+LUCK_LEVELS, LUCK_WEIGHTS = (_LUCK_EDGES[1:] + _LUCK_EDGES[:-1]) / 2, np.diff(_LUCK_EDGES)
 MOST_TRADES = 8
 SHARE_STEP = np.array([[0.98], [1.02]])
 
@@ -52,11 +55,11 @@ class Shards:
     """One master's `loads`, in units of `budget.block_rows` rows.
 
     `paces` holds each node's `PACE_POINTS` sorted times per row, and `working` the time that it
-    has had by each point of the grid, shape (nodes, times).
+    has had by each point of the grid: shape (times,), or (`LUCK_LEVELS`, times) if it stalls.
     """
 
     paces: list[np.ndarray]
-    working: np.ndarray
+    working: list[np.ndarray]
     budget: Budget
     loads: np.ndarray
 
@@ -135,14 +138,17 @@ class Shards:
             held = _add(held, loads[node], chance(node))
 
     def _nothing_held(self) -> np.ndarray:
-        held = np.zeros((self.budget.needed, self.working.shape[1]))
+        held = np.zeros((self.budget.needed, len(TIME_GRID)))
         held[0] = 1
         return held
 
     def _chance(self, node: int, share_per_unit: np.ndarray | float) -> np.ndarray:
         """The chance that the node's shard is in by each time."""
-        pace = self.working[node] * (share_per_unit / self.budget.block_rows)
-        return np.interp(pace, self.paces[node], PACE_LEVELS, left=0, right=1)
+        working, share_per_row = self.working[node], share_per_unit / self.budget.block_rows
+        stalls = working.ndim > 1
+        pace = working * (np.expand_dims(share_per_row, -1) if stalls else share_per_row)
+        chance = np.interp(pace, self.paces[node], PACE_LEVELS, left=0, right=1)
+        return LUCK_WEIGHTS @ chance if stalls else chance
 
 
 def _add(held: np.ndarray, load: int, chance: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from rayshard.model.clock.costs import solve_s
 from rayshard.model.delays import DelayLaw, chunk_ready_times
 from rayshard.model.plan import MasterPlan
 from rayshard.model.scenario import Scenario
@@ -59,7 +60,8 @@ def stream(scenario: Scenario, options: PlanOptions) -> Allocation:
     best = min((_Layout(pool, trials, shares) for shares in starts), key=attrgetter("score"))
     # On a quick job, a node can cost more in messages than it saves.
     nodes = np.count_nonzero(best.shares, axis=1).max()
-    while nodes > 1 and 2 * nodes * costs.message_s(options) > NOTABLE_OVERHEAD * best.score:
+    message_s = costs.message_s(scenario, options)
+    while nodes > 1 and 2 * nodes * message_s > NOTABLE_OVERHEAD * best.score:
         nodes = nodes * 3 // 4
         fewer = _Layout(pool, trials, pool.fastest(best.shares, nodes))
         best = min(best, fewer, key=attrgetter("score"))
@@ -67,7 +69,8 @@ def stream(scenario: Scenario, options: PlanOptions) -> Allocation:
     choices = [tuner.best() for tuner in counted(best.tuners, "tuning masters")]
     if np.mean([node.chunks for choice in choices for node in choice.plan.nodes]) < FEW_CHUNKS:
         whole = [
-            _charge(trials, *master) for master in enumerate(whole_shards(pool, [best.shares]))
+            _charge(trials, *master)
+            for master in enumerate(whole_shards(pool, trials, [best.shares]))
         ]
         choices = min(choices, whole, key=lambda plans: trials.score([c.delays for c in plans]))
     return Allocation(tuple(choice.plan for choice in choices))
@@ -84,10 +87,12 @@ class _Layout:
 
 
 def _sampled_speeds(team: Team, trials: Trials) -> np.ndarray:
-    """Rows a second between chunks at full shares, shape (trials, nodes)."""
+    """Rows a second between chunks at full shares, stalls included, shape (trials, nodes)."""
     link, compute = trials.draws(team.master_index, team.names)
     pace = np.maximum(link, compute) if trials.options.mode == "ship" else compute
-    return 1 / np.maximum(pace, 1e-3 * pace.mean(axis=0))
+    usual = pace.mean(axis=0)
+    stretch = trials.stretch(team.names, team.rows / (team.shares / usual).sum())
+    return 1 / (np.maximum(pace, 1e-3 * usual) * stretch)
 
 
 class _FluidCost:
@@ -155,9 +160,8 @@ class _Tuner:
         """
         lost_chunks = 1.0 if self.options.mode == "ship" else 0.5
         row_s = (delay - self.team.fixed.min()) / self.team.rows
-        rows = np.sqrt(
-            costs.message_s(self.options) * self.demand.mean(axis=0) / (lost_chunks * row_s)
-        )
+        message_s = costs.message_s(self.trials.scenario, self.options)
+        rows = np.sqrt(message_s * self.demand.mean(axis=0) / (lost_chunks * row_s))
         return np.maximum(rows, 1)
 
     def _choice(self, steps: tuple[int, ...]) -> _Choice:
@@ -203,6 +207,16 @@ def _equal_chunks(
 
 def _charge(trials: Trials, master_index: int, plan: MasterPlan) -> _Choice:
     delays = trials.delays(master_index, plan)
+    # Costs that a scenario states are in the delays already.
+    if not trials.scenario.costs:
+        delays = delays + _overhead_s(trials, master_index, plan, delays)
+    return _Choice(
+        plan, delays * costs.price_factor(plan.total_rows / plan.rows, plan.plain_blocks)
+    )
+
+
+def _overhead_s(trials: Trials, master_index: int, plan: MasterPlan, delays: np.ndarray) -> float:
+    """The mean cost of messages and of decoding, in rounds that took `delays`."""
     # A mean needs few trials.
     some = slice(200)
     link, compute = trials.draws(master_index, (node.node for node in plan.nodes))
@@ -215,16 +229,14 @@ def _charge(trials: Trials, master_index: int, plan: MasterPlan) -> _Choice:
             node.chunks,
             trials.options.mode,
         )
+        if trials.moments:
+            ready = trials.moments[some].time_for(node.node, ready)
         arrived = (ready <= delays[some, np.newaxis]).mean(axis=0)
         plain = (np.reshape(node.blocks, (node.chunks, -1)) < plan.plain_blocks).sum(axis=1)
         messages += arrived.sum()
         missing += (1 - arrived) @ plain
-    delays = delays + costs.overhead_s(
-        messages * costs.message_s(trials.options), plan.plain_blocks, missing
-    )
-    return _Choice(
-        plan, delays * costs.price_factor(plan.total_rows / plan.rows, plan.plain_blocks)
-    )
+    message_s = costs.message_s(trials.scenario, trials.options)
+    return messages * message_s + float(solve_s(plan.plain_blocks, missing))
 
 
 def _descend(

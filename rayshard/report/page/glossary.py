@@ -6,7 +6,7 @@ TERMS = {
     "shard, chunk": "A shard is one node's rows. Its results come back in one or more chunks.",
     "measured": "The master's clock, from its first dispatch to the verified vector.",
     "modelled": "What the delays injected in those same rounds give with no overhead.",
-    "predicted": "The plan's distribution under the scenario's delay laws, with no overhead.",
+    "predicted": "The plan's distribution under the scenario's delay laws, stalls and costs.",
     "p50, p95, p99": "The delay that 50%, 95% or 99% of rounds stay within. “Too few” means that "
     "there are not rounds enough to tell.",
     "95% interval": "The range of true values that agree with these rounds.",

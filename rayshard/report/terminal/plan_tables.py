@@ -65,9 +65,10 @@ def plan_report(plan: Plan, distribution: Distribution, probability: float) -> G
             heading += f", late shards copied after {format_time(master.speculate_after_s)}"
         lines += [Text(heading), _load_table(master), Text()]
     source = "exact" if distribution.exact else f"simulated in {SIMULATED_TRIALS:,} trials"
+    overhead = "with its costs" if plan.scenario.costs else "without overhead"
     stats = zip(STATISTICS, astuple(distribution.stats), strict=True)
     summary = (
-        f"Delay of a round, set by its slowest master ({source}, without overhead):\n"
+        f"Delay of a round, set by its slowest master ({source}, {overhead}):\n"
         f"  {'   '.join(f'{name} {format_time(seconds)}' for name, seconds in stats)}\n"
         f"With probability {probability:g}:\n"
         f"  each master is done by {format_time(distribution.master_quantile(probability))} "
@@ -101,6 +102,8 @@ def simulation_report(plans: Sequence[Plan], results: Sequence[Simulation]) -> G
         f"Simulated delay of a round on {plans[0].scenario.name}, in {unit}\n"
         f"{results[0].trials:,} trials; ± is the 95% confidence interval"
     )
+    if plans[0].scenario.stalls and len(plans) > 1:
+        heading += "\nThe policies take turns through the stalls, as in a run"
     return Group(Text(heading), table)
 
 

@@ -1,30 +1,37 @@
 """A measured scenario, as a table for people and as fields for JSON."""
 
 import math
+from collections import Counter
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from rich.console import Group
+from rich.table import Table
 from rich.text import Text
 
-from rayshard.model.scenario import Scenario
+from rayshard.experiments.profiling.result import Profile
+from rayshard.model.clock.stalls import RecordedStalls
+from rayshard.model.measured.stalls import seconds_needed, together
 from rayshard.report.terminal.style import number_table
 from rayshard.report.units import format_time, three_figures
 
 
-def profile_fields(scenario: Scenario) -> list[dict[str, Any]]:
+def profile_fields(profile: Profile) -> list[dict[str, Any]]:
     """One entry for each master and node. Times are seconds per row, but for the latency."""
-    entries = []
+    scenario, entries = profile.scenario, []
+    timed = Counter((s.master, s.node) for s in profile.samples if s.timing.rows > 1)
     for index, master in enumerate(scenario.masters):
         row_bytes = master.cols * np.dtype(master.dtype).itemsize
         for node in [worker.name for worker in scenario.workers] + [master.name] * bool(master.law):
             law = scenario.law(index, node)
-            linked = math.isfinite(law.link_rate)
+            # A resident link is timed only roughly, for the sake of speculative copies.
+            linked = profile.mode == "ship" and math.isfinite(law.link_rate)
             entries.append(
                 {
                     "master": master.name,
                     "node": node,
-                    "samples": len(law.samples),
+                    "samples": timed[master.name, node],
                     "latency_s": law.latency,
                     "mean_s": law.mean_compute,
                     "p99_s": float(np.quantile(law.samples, 0.99)),
@@ -34,11 +41,113 @@ def profile_fields(scenario: Scenario) -> list[dict[str, Any]]:
     return entries
 
 
-def profile_report(scenario: Scenario) -> Group:
+def watch_fields(profile: Profile) -> dict[str, Any] | None:
+    """What the watch found, if there was one."""
+    if profile.watch is None:
+        return None
+    scenario, found, seconds = profile.scenario, profile.histories, profile.watch.seconds
+    return {
+        "seconds": seconds,
+        "seconds_needed": seconds_needed(found, seconds),
+        "nodes": [
+            {
+                "node": name,
+                "lost": history.lost,
+                "suffers": history.suffers,
+                "stalls": _spell_fields(history.stalls, slow=False),
+                "slow_spells": _spell_fields(history.stalls, slow=True),
+                "change": history.change and asdict(history.change),
+            }
+            for name, history in found.items()
+        ],
+        "together": together(found, seconds),
+        "costs_s": scenario.costs and asdict(scenario.costs),
+        "shared_cores": [
+            {"nodes": shared.nodes, "cores": float(np.median(shared.cores))}
+            for shared in scenario.shared_cores
+        ],
+    }
+
+
+def _spell_fields(stalls: RecordedStalls | None, slow: bool) -> dict[str, Any] | None:
+    """`length_s` is the median by time lost, so that brief hiccups do not hide long stalls."""
+    spells = [spell for spell in stalls.spells if bool(spell.speed) == slow] if stalls else []
+    if not stalls or not spells:
+        return None
+    _, lengths, speeds = np.transpose(spells)
+    typical = float(np.quantile(lengths, 0.5, weights=lengths, method="inverted_cdf"))
+    return {
+        "count": len(spells),
+        "every_s": stalls.period / len(spells),
+        "length_s": typical,
+        "longest_s": float(lengths.max()),
+        "speed": float(np.average(speeds, weights=lengths)),
+    }
+
+
+def profile_report(profile: Profile) -> Group:
+    laws, watch = _law_table(profile), watch_fields(profile)
+    if watch is None:
+        return Group(laws)
+    stalls = [_stall_table(watch["nodes"])] if profile.scenario.stalls else []
+    return Group(laws, Text(), *stalls, *map(Text, _findings(watch)))
+
+
+def _stall_table(nodes: list[dict[str, Any]]) -> Table:
+    table = number_table("node", "count", "one in every", "typical length", "longest", "speed")
+    for node in nodes:
+        for kind in "stalls", "slow_spells":
+            if spells := node[kind]:
+                table.add_row(
+                    Text(f"{node['node']} {kind.replace('_', ' ')}"),
+                    str(spells["count"]),
+                    *(format_time(spells[key]) for key in ("every_s", "length_s", "longest_s")),
+                    f"{spells['speed']:.0%}",
+                )
+    return table
+
+
+def _findings(watch: dict[str, Any]) -> list[str]:
+    losses = [f"{n['node']} {n['lost']:.0%}" for n in watch["nodes"] if n["suffers"]]
+    span = f"In {watch['seconds']:.3g} s of watching"
+    lines = [
+        f"{span}, stalls and slow spells took this much of a node's time: {', '.join(losses)}."
+        if losses
+        else f"{span}, no node lost notable time. Stalls rarer than that would not show."
+    ]
+    lines += [f"{', '.join(names)} suffer together." for names in watch["together"]]
+    if len(losses) > 1 and not watch["together"] and not watch["seconds_needed"]:
+        lines.append("They suffer at different moments.")
+    for node in watch["nodes"]:
+        if change := node["change"]:
+            factor = change["factor"]
+            how = f"{factor:.2g} times slower" if factor > 1 else f"{1 / factor:.2g} times faster"
+            lines.append(
+                f"{node['node']} became {how} about {change['at_s']:.0f} s into the watch, and "
+                "stayed so. The scenario has its later speed."
+            )
+    if needed := watch["seconds_needed"]:
+        lines.append(
+            "That is too brief to tell how often nodes stall. "
+            f"Profile again with --watch {math.ceil(needed)} or more."
+        )
+    costs = {name: format_time(seconds) for name, seconds in watch["costs_s"].items()}
+    lines.append(
+        f"A task costs {costs['task']}, a result {costs['result']}, and decoding {costs['decode']}."
+    )
+    lines += [
+        f"{', '.join(shared['nodes'])} share a machine, which does the work of "
+        f"{shared['cores']:.2g} at once."
+        for shared in watch["shared_cores"]
+    ]
+    return lines
+
+
+def _law_table(profile: Profile) -> Table:
     table = number_table(
         "master → node", "samples", "fixed cost", "link, MB/s", "compute a row", "p99"
     )
-    for entry in profile_fields(scenario):
+    for entry in profile_fields(profile):
         speed = entry["link_bytes_per_s"]
         table.add_row(
             Text(f"{entry['master']} → {entry['node']}"),
@@ -48,4 +157,4 @@ def profile_report(scenario: Scenario) -> Group:
             format_time(entry["mean_s"]),
             format_time(entry["p99_s"]),
         )
-    return Group(table)
+    return table

@@ -10,10 +10,10 @@ from rayshard.errors import InputError
 from rayshard.formats.samples.traces import read_trace
 from rayshard.formats.scenarios.files import (
     load_scenario,
-    save_scenario,
     scenario_from_dict,
     scenario_to_dict,
 )
+from rayshard.formats.scenarios.saving import save_scenario
 from rayshard.model.delays import DelayLaw, Slowdown
 from rayshard.model.scenario import Pin
 
@@ -100,6 +100,39 @@ def test_sample_files_are_found_beside_the_scenario(load, file):
     assert [law.link_samples for law in worker.laws] == [(2e-6, 4e-6)] * 2
 
 
+@pytest.mark.parametrize(
+    ("text", "options", "samples"),
+    [
+        ("host,time\na,5\nb,6\na,7\n", 'where = { host = "a" }', (5, 7)),
+        (
+            "host,size,time\na,1,5\nb,1,6\nc,1,7\n",
+            'where = { host = ["c", "b"], size = 1 }',
+            (6, 7),
+        ),
+        ("2\n3\n4\n", "header = true", (3, 4)),
+        ("2\n3\n4\n", "header = false", (2, 3, 4)),
+    ],
+)
+def test_a_sample_file_takes_the_options_of_fit(load, file, text, options, samples):
+    file(text, "t.csv")
+    scenario = load(f'{BASE}samples = {{ file = "t.csv", unit = "s", {options} }}')
+    assert scenario.workers[0].laws[0].samples == samples
+
+
+@pytest.mark.parametrize("value", ["[]", "{ a = 1 }"])
+def test_a_condition_needs_a_value(load, value):
+    with pytest.raises(InputError, match=r"samples\.where\.host of worker 'w' should be a text"):
+        load(f'{BASE}samples = {{ file = "t.csv", where = {{ host = {value} }} }}')
+
+
+def test_a_law_that_is_stated_once_is_converted_once(load):
+    converted = []
+    scenario = load(f"{BASE}count = 5\n{LAW}")
+    changed = scenario.with_laws(lambda law: converted.append(law) or law.scaled(2))
+    assert len(converted) == 2
+    assert [law.shift for worker in changed.workers for law in worker.laws] == [5e-4] * 10
+
+
 def test_pooled_samples_get_a_warning(load, file):
     file("node,delay\na,1.5\nb,2.5\n")
     with pytest.warns(UserWarning, match="mixes the samples of several nodes"):
@@ -182,7 +215,7 @@ BAD_SCENARIOS = [
     (BASE.replace("[[workers]]", "[workers]") + LAW, "in double brackets"),
     (BASE.replace('unit = "ms"', "") + LAW, "has no unit"),
     (BASE.replace('"ms"', '"min"') + LAW, "'s', 'ms' or 'us', not 'min'"),
-    (f"format = 2\nnew_key = 1\n{BASE}{LAW}", "has format 2.*Upgrade rayshard"),
+    (f"format = 3\nnew_key = 1\n{BASE}{LAW}", "has format 3.*Upgrade rayshard"),
     (f"{BASE}shift = 0,5", "not valid TOML.*line 14"),
     (EVERYTHING.encode("cp1252"), "line 23.*Save the file as UTF-8"),
 ]

@@ -1,0 +1,100 @@
+"""Watching all nodes at once for a while, and timing what a master does between their answers."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count
+from statistics import median
+
+import numpy as np
+
+from rayshard.experiments.live import Stage
+from rayshard.experiments.profiling.bench import SHARE, decoding_plan, timing_plan
+from rayshard.model.clock.costs import Costs
+from rayshard.model.delays import Mode
+from rayshard.model.measured.watch import Watch, WatchedNode
+from rayshard.model.scenario import Scenario
+from rayshard.runtime.wire.messages import WARM_UP
+
+# The load of each round in turn, and whether it is split. The small ones time messages.
+_TURNS = [(SHARE, False), (SHARE, True)] * 7 + [(0, False), (0, True)]
+_LEAST_PATIENCE_S = 4e-3
+_LEAST_DECODES, _MOST_DECODES = 3, 30
+
+
+def patience_s(nodes: Sequence[WatchedNode], cpus: dict[str, int]) -> float:
+    """About two rounds. To wait out one node's stall would be to miss those of the others."""
+
+    def two_rounds(machine: str) -> float:
+        here = [node for node in nodes if node.machine == machine]
+        work = max(sum(n.work_s for n in here) / cpus[machine], *(n.work_s for n in here))
+        return 2 * work + sum(node.latency_s for node in here) + here[0].latency_s
+
+    return max(_LEAST_PATIENCE_S, *map(two_rounds, {node.machine for node in nodes}))
+
+
+def watch_nodes(
+    stage: Stage,
+    bench: Scenario,
+    mode: Mode,
+    nodes: Sequence[WatchedNode],
+    crowded: frozenset[str],
+    seconds: float,
+    on_progress: Callable[[float], None],
+) -> Watch:
+    """Play rounds for `seconds`, on a stage whose one master has little patience."""
+    staged = {
+        (load, split): stage.prepare(timing_plan(bench, mode, load, split=split))
+        for load, split in dict.fromkeys(_TURNS)
+    }
+    columns = {node.name: column for column, node in enumerate(nodes)}
+    for each in [*staged.values()] * 2:
+        stage.time_nodes(each, 0, WARM_UP, set(columns))
+    rounds = []
+    origin = after = time.monotonic()
+    for number in count():
+        if after - origin > seconds and number >= len(_TURNS):
+            break
+        load, _ = turn = _TURNS[number % len(_TURNS)]
+        before = time.monotonic()
+        record = stage.time_nodes(staged[turn], 0, number, set(columns))
+        after = time.monotonic()
+        dispatched, arrived, compute = np.full((3, len(nodes)), math.nan)
+        for node in record.nodes:
+            column = columns[node.node]
+            if node.dispatched_s is not None:
+                dispatched[column] = node.dispatched_s
+            if len(node.chunks) == node.planned_chunks:
+                arrived[column] = node.chunks[-1].arrived_s
+                compute[column] = sum(chunk.compute_s for chunk in node.chunks)
+        started = (before + after - record.delay_s) / 2 - origin
+        chunks = record.nodes[0].planned_chunks
+        rounds.append((started, record.delay_s, load > 0, chunks, dispatched, arrived, compute))
+        on_progress((after - origin) / seconds)
+    return Watch(tuple(nodes), crowded, *map(np.array, zip(*rounds, strict=True)))
+
+
+def time_decoding(stage: Stage, bench: Scenario, seconds: float) -> Costs:
+    """What the first master takes to decode, and the driver to start the next round."""
+    plain, coded = (
+        list(_decodes(stage, bench, parity, seconds / 2)) or [(0.0, 0.0)] for parity in (0, 1)
+    )
+    decode, with_parity = (median(decode_s for decode_s, _ in found) for found in (plain, coded))
+    pause = median(pause_s for _, pause_s in plain + coded)
+    return Costs(decode=decode, parity=max(with_parity - decode, 0.0), pause=pause)
+
+
+def _decodes(
+    stage: Stage, bench: Scenario, parity: int, seconds: float
+) -> Iterator[tuple[float, float]]:
+    staged = stage.prepare(decoding_plan(bench, parity=bool(parity)))
+    stage.play(staged, WARM_UP)
+    end = time.monotonic() + seconds
+    for number in range(_MOST_DECODES):
+        before = time.monotonic()
+        if before > end and number >= _LEAST_DECODES:
+            break
+        record = stage.play(staged, WARM_UP)
+        if record.delay_s is not None:
+            yield record.masters[0].decode_s, max(time.monotonic() - before - record.delay_s, 0.0)
+    stage.discard(staged)

@@ -1,0 +1,37 @@
+"""What a round costs beyond the nodes' own work, as `profile` measures it. Times are seconds."""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+# Decoding m of K blocks takes DECODE_MIX_S · m · K + DECODE_SOLVE_S · m³.
+DECODE_MIX_S = 9e-9
+DECODE_SOLVE_S = 2e-10
+
+
+@dataclass(frozen=True)
+class Costs:
+    """A master takes `task` to send one and `result` to receive one. It takes `decode` to assemble
+    and verify a product, and `parity` more if it needs any. `pause` passes between two rounds."""
+
+    task: float = 0.0
+    result: float = 0.0
+    decode: float = 0.0
+    parity: float = 0.0
+    pause: float = 0.0
+
+    def scaled(self, factor: float) -> "Costs":
+        return Costs(*(seconds * factor for seconds in astuple(self)))
+
+
+@dataclass(frozen=True)
+class SharedCores:
+    """`nodes` share a machine, which in each round does the work of one of `cores` nodes alone."""
+
+    nodes: tuple[str, ...]
+    cores: tuple[float, ...]
+
+
+def solve_s(plain_blocks: int, missing_blocks: np.ndarray | float) -> np.ndarray | float:
+    """The arithmetic of decoding, which matters only in a code of hundreds of blocks."""
+    return DECODE_MIX_S * missing_blocks * plain_blocks + DECODE_SOLVE_S * missing_blocks**3

@@ -1,0 +1,189 @@
+"""The delay of rounds that start at given moments, through stalls, shared cores and messages."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayshard.model.clock.costs import Costs, SharedCores, solve_s
+from rayshard.model.clock.stalls import Timeline
+from rayshard.model.delays import chunk_ready_times
+from rayshard.model.plan import Plan
+from rayshard.model.timing import first_arrivals, time_to_collect, with_copies
+
+# An operating system lets each process on a shared core run about this long before the next.
+TIME_SLICE_S = 3e-3
+MOST_SLICES = 8
+
+
+@dataclass(frozen=True)
+class Moments:
+    """When rounds start on the nodes' `timelines`, shape (trials,).
+
+    `luck`, from 0 to 1 and of the same shape, picks each round's entry of `SharedCores.cores`.
+    """
+
+    timelines: Mapping[str, Timeline]
+    starts: np.ndarray
+    luck: np.ndarray
+
+    def __getitem__(self, part: slice) -> "Moments":
+        return Moments(self.timelines, self.starts[part], self.luck[part])
+
+    def time_for(self, node: str, work: np.ndarray, after: np.ndarray | float = 0.0) -> np.ndarray:
+        """How long `work` (trials, pieces) takes a node that begins `after` into the round."""
+        if node not in self.timelines:
+            return work
+        return self.timelines[node].time_for(work, self.starts[:, np.newaxis] + after)
+
+
+def random_starts(
+    timelines: Mapping[str, Timeline], rng: np.random.Generator, trials: int
+) -> np.ndarray:
+    """Moments spread over many laps, so that timelines of unequal periods meet in every phase."""
+    return rng.random(trials) * 16 * max((t.period for t in timelines.values()), default=0.0)
+
+
+def clocked_delays(
+    plan: Plan, master_index: int, link: np.ndarray, compute: np.ndarray, moments: Moments
+) -> np.ndarray:
+    """Like `completion_delays`, with the stalls of `moments` and the costs of the scenario."""
+    return _Round(plan, master_index, link, compute, moments).delays()
+
+
+class _Round:
+    """One master's round in many trials. Arrays have one row for each trial."""
+
+    def __init__(
+        self, plan: Plan, master_index: int, link: np.ndarray, compute: np.ndarray, moments: Moments
+    ) -> None:
+        scenario = plan.scenario
+        self._master = master = plan.masters[master_index]
+        self._moments = moments
+        self._costs = scenario.costs or Costs()
+        self._charged = scenario.costs is not None
+        self._shared = scenario.shared_cores
+        self._shipped = plan.mode == "ship"
+        self._link, self._compute = link, compute
+        self._laws = [scenario.law(master_index, node.node) for node in master.nodes]
+        # Masters that work at once divide the cores by the size of their matrices.
+        sizes = [other.rows * other.cols for other in scenario.masters]
+        self._core_share = sizes[master_index] / sum(sizes)
+        self._beside_master = next((s.nodes for s in self._shared if master.name in s.nodes), ())
+        # When each node's chunks would be ready, were it alone and never stalled.
+        self._steady = [
+            self._laws[i].latency
+            + i * self._costs.task
+            + chunk_ready_times(
+                link[:, i] / node.bandwidth_share,
+                compute[:, i] / node.compute_share,
+                node.chunk_blocks * master.block_rows,
+                node.chunks,
+                plan.mode,
+            )
+            for i, node in enumerate(master.nodes)
+        ]
+
+    def delays(self) -> np.ndarray:
+        master, costs = self._master, self._costs
+        ready = [
+            self._moments.time_for(node.node, steady)
+            for node, steady in zip(master.nodes, self._steady, strict=True)
+        ]
+        stalled = np.column_stack(
+            [r[:, -1] > 2 * s[:, -1] for r, s in zip(ready, self._steady, strict=True)]
+        )
+        for machine in self._shared:
+            self._share_cores(machine, ready)
+        times, sizes = first_arrivals(master, ready)
+        if master.speculate_after_s is not None:
+            times = self._with_copies(times, stalled, master.speculate_after_s)
+        if costs.result:
+            times = _served_in_turn(times, times - costs.result, np.full(times.shape, costs.result))
+        enough = time_to_collect(times, sizes, master.plain_blocks)
+        if not self._charged:
+            return enough
+        blocks = np.concatenate(list(dict.fromkeys(node.blocks for node in master.nodes)))
+        plain = np.add.reduceat(blocks < master.plain_blocks, sizes.cumsum() - sizes, dtype=float)
+        missing = master.plain_blocks - (times <= enough[:, np.newaxis]) @ plain
+        decode = costs.decode + costs.parity * (missing > 0)
+        return enough + decode + solve_s(master.plain_blocks, missing)
+
+    def _share_cores(self, machine: SharedCores, ready: list[np.ndarray]) -> None:
+        """Delay the chunks of the machine's nodes, which queue for its cores slice by slice."""
+        master, costs, members = self._master, self._costs, set(machine.nodes)
+        here = [i for i, node in enumerate(master.nodes) if node.node in members]
+        if not here:
+            return
+        picks = (self._moments.luck * len(machine.cores)).astype(int)
+        cores = np.array(machine.cores)[picks, np.newaxis] * self._core_share
+        ends, works, messages, last_slices = [], [], [], []
+        for i in here:
+            node, law = master.nodes[i], self._laws[i]
+            rows = node.chunk_blocks * master.block_rows
+            # Within a machine, sending rows is work for its cores too.
+            sent = self._shipped and master.name in members
+            work = rows * (self._compute[:, i] + sent * self._link[:, i])[:, np.newaxis]
+            usual = rows * (law.shift + 1 / law.rate + sent / law.link_rate)
+            slices = int(np.clip(usual / TIME_SLICE_S + 1, 1, max(MOST_SLICES // node.chunks, 1)))
+            still_to_come = np.tile(np.arange(slices)[::-1], node.chunks)
+            ends.append(ready[i].repeat(slices, axis=1) - still_to_come * work / slices)
+            works.append(np.broadcast_to(work / slices, ends[-1].shape))
+            messages.append(costs.result * (still_to_come == 0))
+            messages[-1][0] += costs.task
+            last_slices.append(still_to_come == 0)
+        end, work = np.hstack(ends), np.hstack(works)
+        # A node's latency already holds one task and one result.
+        begin = end - work - costs.task - costs.result
+        served = _served_in_turn(end, begin, work / cores + np.concatenate(messages))
+        splits = np.cumsum([master.nodes[i].chunks for i in here])[:-1]
+        chunks = np.split(served[:, np.concatenate(last_slices)], splits, axis=1)
+        for i, queued in zip(here, chunks, strict=True):
+            # A stall may catch a node while it waits for a core.
+            waited = queued - ready[i]
+            caught = waited + self._moments.time_for(master.nodes[i].node, self._steady[i], waited)
+            ready[i] = np.maximum.accumulate(np.maximum(queued, caught), axis=1)
+
+    def _with_copies(self, finish: np.ndarray, stalled: np.ndarray, after: float) -> np.ndarray:
+        master, moments = self._master, self._moments
+        trials = np.arange(len(finish))
+        link = self._link / [node.bandwidth_share for node in master.nodes]
+        compute = self._compute / [node.compute_share for node in master.nodes]
+        latency = np.array([law.latency for law in self._laws])
+        local = np.array([node.node in self._beside_master for node in master.nodes])
+        master_free = np.zeros(len(finish))
+        if local.any():
+            # Until the first copy is sent, it halves the speed of those at work on this machine.
+            first = np.maximum(finish.min(axis=1, keepdims=True), after)
+            copy_s = master.total_rows / len(local) * link[:, local].max(axis=1, keepdims=True)
+            finish = finish + np.clip(finish - first, 0, copy_s) * (local & ~stalled)
+
+        def copy_arrives(shard: int, idle: np.ndarray, start: np.ndarray) -> np.ndarray:
+            rows = master.node_rows(master.nodes[shard])
+            sending = rows * link[trials, idle]
+            # Within a machine the master's process is the link, so it sends one copy at a time.
+            begin = np.where(local[idle], np.maximum(start, master_free), start)
+            sent = local[idle] & (finish[:, shard] > start)
+            master_free[sent] = (begin + sending)[sent]
+            work = latency[idle] + sending + rows * compute[trials, idle]
+            for i in np.unique(idle):
+                if timeline := moments.timelines.get(master.nodes[i].node):
+                    its = idle == i
+                    work[its] = timeline.time_for(work[its], (moments.starts + begin)[its])
+            return begin + work
+
+        return with_copies(finish, after, copy_arrives)
+
+
+def _served_in_turn(due: np.ndarray, begin: np.ndarray, service: np.ndarray) -> np.ndarray:
+    """When one server ends jobs that it takes in the order of `due`, and none before it is due.
+
+    A job can be served from `begin`, for `service`. All have shape (trials, jobs).
+    """
+    order = np.argsort(due, axis=1)
+    begin, service = (np.take_along_axis(values, order, axis=1) for values in (begin, service))
+    total = service.cumsum(axis=1)
+    ends = np.empty_like(due)
+    idle = np.maximum.accumulate(begin - (total - service), axis=1)
+    np.put_along_axis(ends, order, total + idle, axis=1)
+    return np.maximum(ends, due)

@@ -1,0 +1,97 @@
+"""Rounds one after another, as a run plays them: each starts when the last has ended.
+
+A plan that waits meets a stall once, and then has a calm spell of quick rounds. So its delays
+depend on what runs between its rounds, and plans are simulated in the turns that they will take.
+"""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rayshard.model.clock.round import Moments, clocked_delays, random_starts
+from rayshard.model.plan import Plan
+from rayshard.model.timing import completion_delays
+
+# Stretches of time are played side by side. Each has about this many turns of all the plans.
+STRETCHES = 1024
+COUNTED_TURNS = 16
+SETTLING_TURNS = 2
+MAX_TIMES_AT_ONCE = 1 << 19
+
+
+class Batch(NamedTuple):
+    """For each plan, its masters' delays, shape (masters, rounds), a stretch after a stretch."""
+
+    delays: list[np.ndarray]
+    stretches: int
+
+
+def batches_in_turn(plans: Sequence[Plan], seed: int) -> Iterator[Batch]:
+    """Endless batches of the rounds that start within random stretches of equal length.
+
+    To count a fixed number of rounds from a random moment would favour the long ones.
+    """
+    scenario = plans[0].scenario
+    timelines = scenario.timelines(seed)
+    pause = scenario.costs.pause if scenario.costs else 0.0
+    rng = np.random.default_rng(seed)
+    players = [Player(plan, seed) for plan in plans]
+
+    def play(player: Player, starts: np.ndarray) -> np.ndarray:
+        return player.play(len(starts), Moments(timelines, starts, rng.random(len(starts))))
+
+    first = random_starts(timelines, rng, STRETCHES)
+    turn = sum(np.quantile(play(player, first).max(axis=0), 0.1) + pause for player in players)
+    while True:
+        now = random_starts(timelines, rng, STRETCHES)
+        opens = now + SETTLING_TURNS * turn
+        closes = opens + COUNTED_TURNS * turn
+        counted: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in plans]
+        while (now < closes).any():
+            for player, found in zip(players, counted, strict=True):
+                if len(going := np.flatnonzero(now < closes)):
+                    delays = play(player, now[going])
+                    within = now[going] >= opens[going]
+                    found.append((going[within], delays[:, within]))
+                    now[going] += delays.max(axis=0) + pause
+        yield Batch([_by_stretch(found) for found in counted], STRETCHES)
+
+
+def _by_stretch(found: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """In this order, the first rounds of a batch are as fair a sample as all of it."""
+    stretches, delays = zip(*found, strict=True)
+    return np.hstack(delays)[:, np.argsort(np.concatenate(stretches), kind="stable")]
+
+
+class Player:
+    """One plan's rounds. Each master and node has a stream of draws that depends on no policy."""
+
+    def __init__(self, plan: Plan, seed: int) -> None:
+        self._plan = plan
+        self._streams = [
+            [
+                np.random.default_rng([seed, *(zlib.crc32(n.encode()) for n in (m.name, p.node))])
+                for p in m.nodes
+            ]
+            for m in plan.masters
+        ]
+
+    def play(self, trials: int, moments: Moments | None = None) -> np.ndarray:
+        """Each master's delays, shape (masters, trials). Without `moments`, only draws count."""
+        masters = range(len(self._plan.masters))
+        return np.array([np.concatenate(list(self._parts(m, trials, moments))) for m in masters])
+
+    def _parts(self, index: int, trials: int, moments: Moments | None) -> Iterator[np.ndarray]:
+        plan, nodes = self._plan, self._plan.masters[index].nodes
+        link, compute = np.empty((2, len(nodes), trials))
+        for i, (node, rng) in enumerate(zip(nodes, self._streams[index], strict=True)):
+            link[i], compute[i] = plan.scenario.law(index, node.node).draw(rng, trials)
+        step = max(1, MAX_TIMES_AT_ONCE // sum(node.chunks for node in nodes))
+        for start in range(0, trials, step):
+            part = slice(start, start + step)
+            if moments is None:
+                yield completion_delays(plan, index, link.T[part], compute.T[part])
+            else:
+                yield clocked_delays(plan, index, link.T[part], compute.T[part], moments[part])

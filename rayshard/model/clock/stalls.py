@@ -1,0 +1,126 @@
+"""Stalls and slow spells: stretches of time in which a node works at a fraction of its speed.
+
+Unlike a draw from a delay law, a stall has a length of its own, whatever the node's load. A
+worker process imports this module. Times are seconds.
+"""
+
+import zlib
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+# Random stalls repeat after this many.
+RANDOM_STALLS = 2000
+
+
+class Spell(NamedTuple):
+    """For `length` from `start`, a node works at `speed` times its own. A stall has speed 0."""
+
+    start: float
+    length: float
+    speed: float = 0.0
+
+
+class Timeline:
+    """The work that a node gets done as time passes, in seconds of work at its steady speed.
+
+    `spells` has shape (spells, 3), in order and within `period`, after which they repeat.
+    """
+
+    def __init__(self, spells: ArrayLike, period: float) -> None:
+        starts, lengths, speeds = np.reshape(spells, (-1, 3)).T
+        edges = np.column_stack([starts, starts + lengths]).ravel()
+        self.period = period
+        # Rounding may put the end of a spell just past the start of the next.
+        self._edges = np.maximum.accumulate(np.concatenate([[0], edges, [period]]))
+        self._speeds = np.ones(len(edges) + 1)
+        self._speeds[1::2] = speeds
+        self._work = np.append(0, np.cumsum(np.diff(self._edges) * self._speeds))
+
+    def work_by(self, time: ArrayLike) -> np.ndarray:
+        laps, within = np.divmod(time, self.period)
+        return laps * self._work[-1] + np.interp(within, self._edges, self._work)
+
+    def time_for(self, work: ArrayLike, start: ArrayLike) -> np.ndarray:
+        """How long `work` takes if it begins at `start`."""
+        start = np.mod(start, self.period)
+        laps, within = np.divmod(self.work_by(start) + work, self._work[-1])
+        return laps * self.period + np.interp(within, self._work, self._edges) - start
+
+    def state_at(self, time: float) -> tuple[float, float]:
+        """The node's speed at `time`, and how much longer it keeps that speed."""
+        within = time % self.period
+        index = int(np.searchsorted(self._edges[:-1], within, side="right"))
+        return float(self._speeds[index - 1]), float(self._edges[index] - within)
+
+
+@dataclass(frozen=True)
+class RandomStalls:
+    """One spell in `every` on average, with exponential times between them.
+
+    Lengths follow a gamma law with mean `length` and standard deviation `spread`. The nodes of one
+    `group` suffer at the same moments.
+    """
+
+    every: float
+    length: float
+    spread: float = 0.0
+    speed: float = 0.0
+    group: str | None = None
+
+    @property
+    def lost(self) -> float:
+        """The fraction of the node's working time that is lost."""
+        return self.length * (1 - self.speed) / self.every
+
+    def timeline(self, seed: int, node: str) -> Timeline:
+        rng = np.random.default_rng([seed, zlib.crc32((self.group or node).encode())])
+        calms = rng.standard_exponential(RANDOM_STALLS)
+        lengths = np.ones(RANDOM_STALLS)
+        if self.spread:
+            lengths = rng.gamma((self.length / self.spread) ** 2, size=RANDOM_STALLS)
+        calms *= (self.every - self.length) / calms.mean()
+        lengths *= self.length / lengths.mean()
+        # A period of its own keeps a node from meeting the same stalls of another in every lap.
+        count = RANDOM_STALLS - int(rng.integers(RANDOM_STALLS // 100))
+        ends = np.cumsum(calms + lengths)[:count]
+        spells = [ends - lengths[:count], lengths[:count], np.full(count, self.speed)]
+        return Timeline(np.transpose(spells), float(ends[-1]))
+
+    def scaled(self, factor: float) -> "RandomStalls":
+        times = {key: getattr(self, key) * factor for key in ("every", "length", "spread")}
+        return replace(self, **times)
+
+    def fitted(self) -> "RandomStalls":
+        return self
+
+
+@dataclass(frozen=True)
+class RecordedStalls:
+    """At least one spell, in order. All nodes' records share one clock, and repeat."""
+
+    period: float
+    spells: tuple[Spell, ...] = field(repr=False)
+
+    @property
+    def lost(self) -> float:
+        return sum(spell.length * (1 - spell.speed) for spell in self.spells) / self.period
+
+    def timeline(self, seed: int, node: str) -> Timeline:
+        return Timeline(self.spells, self.period)
+
+    def scaled(self, factor: float) -> "RecordedStalls":
+        spells = (Spell(s.start * factor, s.length * factor, s.speed) for s in self.spells)
+        return RecordedStalls(self.period * factor, tuple(spells))
+
+    def fitted(self) -> RandomStalls:
+        """Random stalls that are as frequent, as long and as costly."""
+        _, lengths, speeds = np.transpose(self.spells)
+        mean, spread = float(lengths.mean()), float(lengths.std())
+        speed = float(np.average(speeds, weights=lengths))
+        return RandomStalls(self.period / len(lengths), mean, spread, speed)
+
+
+Stalls = RandomStalls | RecordedStalls

@@ -1,0 +1,1 @@
+"""From timed tasks to a scenario: laws, stalls and costs. No Ray and no clock."""

@@ -1,0 +1,204 @@
+"""From a watch to each node's stalls, slow spells and lasting change, and what they amount to."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.ndimage import median_filter
+from scipy.sparse.csgraph import connected_components
+
+from rayshard.model.clock.stalls import RecordedStalls, Spell, Timeline
+from rayshard.model.measured.watch import Watch
+
+# A node is in a slow spell, or has changed, once its speed is off by this factor.
+NOTABLE_FACTOR = 1.5
+SPELL_ROUNDS = 9
+# A change is sought between these parts of the watch, with some parts and seconds on each side.
+PARTS, LEAST_PARTS, LEAST_SIDE_S = 20, 3, 1.0
+# A node suffers if it loses this part of its time. It takes so many spells to tell how often.
+NOTABLE_LOSS = 0.02
+ENOUGH_SPELLS = 10
+ENOUGH_WATCH_S = 5.0
+TOGETHER_CORRELATION = 0.5
+# So that a node that stopped for good still gives a scenario that can be read.
+LAST_MOMENT = 0.998
+
+
+@dataclass(frozen=True)
+class Change:
+    """From `at_s` into the watch to its end, a node took `factor` times as long as before.
+
+    Of that, `steady_factor` is in its steady speed, and the rest is in stalls.
+    """
+
+    at_s: float
+    factor: float
+    steady_factor: float
+
+
+@dataclass(frozen=True)
+class History:
+    """What befell one node. After a `change`, `stalls` holds only the time since."""
+
+    stalls: RecordedStalls | None
+    change: Change | None
+
+    @property
+    def lost(self) -> float:
+        return self.stalls.lost if self.stalls else 0.0
+
+    @property
+    def suffers(self) -> bool:
+        return self.lost >= NOTABLE_LOSS
+
+    @property
+    def has_slow_spells(self) -> bool:
+        return self.stalls is not None and any(spell.speed for spell in self.stalls.spells)
+
+
+def histories(watch: Watch) -> dict[str, History]:
+    slowness = _slowness(watch)
+    found = {}
+    for column, node in enumerate(watch.nodes):
+        stalls = _stalls(watch, column)
+        change = _change(watch, column, stalls, slowness[:, column])
+        since = change.at_s if change else 0.0
+        slow = _slow_spells(watch, _beside_neighbours(watch, slowness, column), since)
+        spells = _overlay([*stalls, *slow], since, since + LAST_MOMENT * (watch.seconds - since))
+        recorded = RecordedStalls(watch.seconds - since, spells) if spells else None
+        found[node.name] = History(recorded, change)
+    return found
+
+
+def together(found: dict[str, History], seconds: float) -> list[list[str]]:
+    """The groups of nodes that mostly suffer at the same moments."""
+    edges = np.linspace(0, seconds, 4001)
+    speeds = {
+        name: np.diff(history.stalls.timeline(0, name).work_by(edges))
+        for name, history in found.items()
+        if history.stalls and history.suffers and not history.change
+    }
+    if len(speeds) < 2:
+        return []
+    count, groups = connected_components(np.corrcoef([*speeds.values()]) > TOGETHER_CORRELATION)
+    named = ([n for n, g in zip(speeds, groups, strict=True) if g == i] for i in range(count))
+    return [names for names in named if len(names) > 1]
+
+
+def seconds_needed(found: dict[str, History], seconds: float) -> float | None:
+    """How long a watch would have been enough to tell, or None if this one was."""
+    needed = ENOUGH_WATCH_S
+    for history in found.values():
+        if history.stalls and history.suffers:
+            # One long stall among many brief ones is still just one.
+            losses = np.array([s.length * (1 - s.speed) for s in history.stalls.spells])
+            telling = losses.sum() ** 2 / (losses @ losses)
+            needed = max(needed, history.stalls.period * ENOUGH_SPELLS / telling)
+            needed = max(needed, seconds + 1) if telling < ENOUGH_SPELLS else needed
+    return needed if needed > seconds else None
+
+
+def _stalls(watch: Watch, column: int) -> list[Spell]:
+    """Where a stall's start or end fell between two sightings, it is put halfway."""
+    late, arrived = watch.late[:, column], watch.arrived[:, column]
+    work = np.where(watch.full, watch.nodes[column].work_s, 0) + watch.nodes[column].latency_s
+    usual = {
+        full: np.median(times) if len(times := arrived[~late & (watch.full == full)]) else 0.0
+        for full in (True, False)
+    }
+    spans, running, start = [], 0.0, None
+    for k, begun in enumerate(watch.started):
+        if start is not None and not late[k]:
+            missed = watch.started[k - 1] + watch.lasted[k - 1] - work[k - 1]
+            spans.append((start, (missed + begun) / 2))
+            start = None
+        if late[k] and start is None:
+            start = (running + begun + usual[watch.full[k]]) / 2
+        if not np.isnan(arrived[k]):
+            running = begun + arrived[k]
+            if start is not None:
+                spans.append((start, running - work[k]))
+                start = None
+    if start is not None:
+        spans.append((start, watch.seconds))
+    return [Spell(float(start), float(end - start)) for start, end in spans if end > start]
+
+
+def _slowness(watch: Watch) -> np.ndarray:
+    """Each node's own timing of its share over its steady time, or NaN where it says nothing."""
+    telling = ~watch.late & watch.full[:, np.newaxis]
+    return np.where(telling, watch.compute / [node.compute_s for node in watch.nodes], np.nan)
+
+
+def _beside_neighbours(watch: Watch, slowness: np.ndarray, column: int) -> np.ndarray:
+    """What slows all the nodes of a crowded machine alike is in its number of cores."""
+    machine = watch.nodes[column].machine
+    own = slowness[:, column].copy()
+    if machine in watch.crowded and len(columns := watch.machines[machine]) > 2:
+        seen = np.isfinite(own)
+        own[seen] /= np.nanmedian(slowness[seen][:, columns], axis=1)
+    return own
+
+
+def _slow_spells(watch: Watch, slowness: np.ndarray, since: float) -> list[Spell]:
+    rounds = np.flatnonzero(np.isfinite(slowness) & (watch.started >= since))
+    if len(rounds) < 3 * SPELL_ROUNDS:
+        return []
+    smooth = median_filter(slowness[rounds], SPELL_ROUNDS, mode="mirror")
+    steady = np.quantile(smooth, 0.25)
+    slow = smooth > NOTABLE_FACTOR * steady
+    times = np.append(watch.started[rounds], watch.seconds)
+    spells = []
+    for first, end in np.flatnonzero(np.diff(slow, prepend=False, append=False)).reshape(-1, 2):
+        if end - first >= SPELL_ROUNDS:
+            speed = float(steady / smooth[first:end].mean())
+            spells.append(Spell(float(times[first]), float(times[end] - times[first]), speed))
+    return spells
+
+
+def _change(watch: Watch, column: int, stalls: list[Spell], slowness: np.ndarray) -> Change | None:
+    """The moment that best divides the watch into a faster and a slower side, if any does."""
+    seen = np.isfinite(slowness)
+    if seen.sum() < 3 * SPELL_ROUNDS:
+        return None
+    times, smooth = watch.started[seen], median_filter(slowness[seen], SPELL_ROUNDS, mode="mirror")
+    edges = np.linspace(0, watch.seconds, PARTS + 1)
+    running = np.diff(Timeline(stalls, watch.seconds).work_by(edges)) / np.diff(edges)
+    steady = np.interp(np.linspace(0, watch.seconds, PARTS * 16), times, smooth)
+    steady = np.median(steady.reshape(PARTS, -1), axis=1)
+    speeds = np.maximum(running, 1e-9) / steady
+
+    def misfit(part: int) -> float:
+        return float(part * speeds[:part].var() + (PARTS - part) * speeds[part:].var())
+
+    part = min(range(LEAST_PARTS, PARTS - LEAST_PARTS + 1), key=misfit)
+    slower, faster = sorted([speeds[:part], speeds[part:]], key=np.mean)
+    if (
+        min(edges[part], watch.seconds - edges[part]) >= LEAST_SIDE_S
+        and faster.mean() > NOTABLE_FACTOR * slower.mean()
+        and np.quantile(faster, 0.1) > np.quantile(slower, 0.9)
+        # A node that did no work at all was in one long stall.
+        and np.median(slower) > 0.01 * faster.mean()
+    ):
+        factor = speeds[:part].mean() / speeds[part:].mean()
+        steady_factor = np.median(steady[part:]) / np.median(steady[:part])
+        return Change(float(edges[part]), float(factor), float(steady_factor))
+    # It may have changed before the watch began. On a crowded machine that looks like sharing.
+    alone = watch.nodes[column].machine not in watch.crowded
+    if alone and (throughout := float(np.quantile(steady, 0.1))) > NOTABLE_FACTOR:
+        return Change(0.0, throughout, throughout)
+    return None
+
+
+def _overlay(spells: list[Spell], start: float, end: float) -> tuple[Spell, ...]:
+    """The spells between those times, counted from `start`. Where two overlap, the slower holds."""
+    bounds = np.clip([(s.start, s.start + s.length) for s in spells], start, end).reshape(-1, 2)
+    edges = np.unique(bounds)
+    speeds = np.ones(len(edges))
+    for (first, last), spell in zip(np.searchsorted(edges, bounds), spells, strict=True):
+        speeds[first:last] = np.minimum(speeds[first:last], spell.speed)
+    return tuple(
+        Spell(first - start, last - first, speed)
+        for (first, last), speed in zip(pairwise(edges.tolist()), speeds.tolist(), strict=False)
+        if speed < 1
+    )

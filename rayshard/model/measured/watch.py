@@ -1,0 +1,92 @@
+"""A watch: rounds in quick succession on all nodes, and which of the answers came late."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+# A machine's round may take this many times its quick ones before any of its nodes is late.
+USUAL_SPREAD = 1.5
+
+
+@dataclass(frozen=True)
+class WatchedNode:
+    """Alone, its share takes `work_s` to send and compute, `compute_s` of it computing, after
+    `latency_s`. Beyond `allowance_s` in all, it has stalled."""
+
+    name: str
+    machine: str
+    latency_s: float
+    work_s: float
+    compute_s: float
+    allowance_s: float
+
+
+@dataclass(frozen=True)
+class Watch:
+    """Arrays have a row for each round, and the last three a column for each node.
+
+    In a `full` round every node has an even share, and otherwise one row to a chunk. `started`
+    counts from the watch's start, and the other times from the round's. They are NaN for a node
+    that was not sent its task, or did not finish it. Nodes outnumber cores on `crowded` machines.
+    """
+
+    nodes: tuple[WatchedNode, ...]
+    crowded: frozenset[str]
+    started: np.ndarray
+    lasted: np.ndarray
+    full: np.ndarray
+    chunks: np.ndarray
+    dispatched: np.ndarray
+    arrived: np.ndarray
+    compute: np.ndarray
+
+    @property
+    def seconds(self) -> float:
+        return float(self.started[-1] + self.lasted[-1])
+
+    @cached_property
+    def machines(self) -> dict[str, list[int]]:
+        """The columns of each machine's nodes."""
+        columns: dict[str, list[int]] = {}
+        for column, node in enumerate(self.nodes):
+            columns.setdefault(node.machine, []).append(column)
+        return columns
+
+    @cached_property
+    def late(self) -> np.ndarray:
+        """Whether a node stalled in a round, and did not merely queue for a core."""
+        late = np.isnan(self.arrived)
+        allowance = np.array([node.allowance_s for node in self.nodes])
+        for full, chunks in set(zip(self.full, self.chunks, strict=True)):
+            rounds = np.flatnonzero((self.full == full) & (self.chunks == chunks))
+            for columns in self.machines.values():
+                cells = rounds[:, np.newaxis], np.array(columns)
+                late[cells] |= _after_a_lull(self.arrived[cells], allowance[columns])
+        return late
+
+    def since(self, seconds: float) -> "Watch":
+        """The rounds from that time on, on the same clock."""
+        kept = self.started >= seconds
+        arrays = {k: v[kept] for k, v in vars(self).items() if k in _ARRAYS}
+        return replace(self, **arrays)
+
+
+_ARRAYS = ("started", "lasted", "full", "chunks", "dispatched", "arrived", "compute")
+
+
+def _after_a_lull(arrived: np.ndarray, allowance: np.ndarray) -> np.ndarray:
+    """The answers of one machine that came well after its usual round, and after a silence.
+
+    While nodes queue for its cores, answers keep coming.
+    """
+    order = np.argsort(arrived, axis=1)
+    times = np.take_along_axis(arrived, order, axis=1)
+    answers = np.isfinite(times).sum(axis=1)
+    fullest = answers >= max(np.quantile(answers, 0.75, method="lower"), 1)
+    late = np.zeros(arrived.shape, dtype=bool)
+    if fullest.any():
+        usual = USUAL_SPREAD * np.quantile(np.nanmax(times[fullest], axis=1), 0.1)
+        lull = (np.diff(times, axis=1, prepend=0) > allowance[order]) & (times > usual)
+        np.put_along_axis(late, order, np.logical_or.accumulate(lull, axis=1), axis=1)
+    return late

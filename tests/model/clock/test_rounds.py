@@ -1,0 +1,116 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import rayshard
+from rayshard.model.clock.costs import Costs, SharedCores
+from rayshard.model.clock.round import Moments, clocked_delays
+from rayshard.model.clock.stalls import RandomStalls, RecordedStalls, Spell
+from rayshard.model.delays import DelayLaw
+from rayshard.model.distribution import Distribution
+from rayshard.model.plan import MasterPlan, NodePlan, Plan
+from rayshard.model.scenario import Master, Scenario, Worker
+from rayshard.model.timing import completion_delays
+
+# A block of 10 rows takes 10 ms.
+STEADY = DelayLaw(1e-3, 1e12)
+
+
+def cluster(*stalls, law=STEADY, **more):
+    workers = tuple(Worker(f"w{i}", (law,), stalls=s) for i, s in enumerate(stalls))
+    return Scenario("s", (Master("m", 10, 4),), workers, **more)
+
+
+def holding(scenario, shards, needed, after=None):
+    nodes = tuple(NodePlan(f"w{i}", blocks) for i, blocks in enumerate(shards) if blocks)
+    return Plan(
+        scenario, str(shards), (MasterPlan("m", 10 * needed, 10, nodes, after),), "resident"
+    )
+
+
+def delay_at(plan, start=0.0):
+    nodes = plan.masters[0].nodes
+    laws = [plan.scenario.law(0, node.node) for node in nodes]
+    link, compute = np.array([[(law.mean_link, law.shift) for law in laws]]).transpose(2, 0, 1)
+    moment = Moments(plan.scenario.timelines(0), np.array([start]), np.zeros(1))
+    return clocked_delays(plan, 0, link, compute, moment)[0]
+
+
+@pytest.mark.parametrize("mode", ["ship", "resident"])
+@pytest.mark.parametrize("policy", ["iterated", "replicated", "speculative", "stream"])
+def test_without_stalls_or_costs_the_clock_changes_nothing(policy, mode):
+    plan = rayshard.plan(rayshard.load_scenario("demo"), policy, mode=mode)
+    draws = np.random.default_rng(0).exponential(1e-4, (2, 50, len(plan.masters[1].nodes)))
+    clocked = clocked_delays(plan, 1, *draws, Moments({}, np.zeros(50), np.zeros(50)))
+    assert clocked == pytest.approx(completion_delays(plan, 1, *draws))
+
+
+@pytest.mark.parametrize(("length", "every"), [(0.02, 0.05), (0.1, 0.3), (4.0, 20.0)])
+def test_a_plan_that_waits_loses_just_the_stalled_time(length, every):
+    for stalls in RandomStalls(every, length), RecordedStalls(every, (Spell(0.01, length),)):
+        result = rayshard.simulate(holding(cluster(stalls), [(0,)], 1), 150_000)
+        true = 0.01 / (1 - length / every)
+        assert result.stats.mean_s == pytest.approx(true, rel=0.08)
+        assert result.stats.p50_s == pytest.approx(0.01, rel=1e-3)
+        assert result.trials == 150_000
+
+
+def test_plans_in_turn_match_one_long_run_played_round_by_round():
+    scenario = cluster(RandomStalls(0.3, 0.1), None, costs=Costs(pause=0.004))
+    plans = [holding(scenario, [(0,), ()], 1), holding(scenario, [(), (0, 1, 2)], 3)]
+    timeline, now, waits = scenario.timelines(0)["w0"], 0.0, []
+    while now < timeline.period:
+        waits.append(float(timeline.time_for(0.01, now)))
+        now += waits[-1] + 0.03 + 2 * 0.004
+    waiting, other = rayshard.simulate(plans, 50_000)
+    assert waiting.stats.mean_s == pytest.approx(np.mean(waits), rel=0.03)
+    assert waiting.low.mean_s < np.mean(waits) < waiting.high.mean_s
+    assert waiting.stats.p95_s == pytest.approx(np.quantile(waits, 0.95), rel=0.03)
+    assert other.stats.mean_s == pytest.approx(0.03, rel=1e-3)
+    assert rayshard.simulate(plans[0], 20_000).stats.mean_s < 0.8 * waiting.stats.mean_s
+    predicted = Distribution(plans[0], among=plans)
+    assert not predicted.exact
+    assert predicted.stats.mean_s == pytest.approx(np.mean(waits), rel=0.03)
+
+
+def test_plans_of_two_scenarios_cannot_take_turns():
+    plans = [holding(cluster(stalls), [(0,)], 1) for stalls in (None, RandomStalls(1, 0.1))]
+    with pytest.raises(rayshard.InputError, match="one scenario"):
+        rayshard.simulate(plans)
+
+
+def test_a_copy_helps_unless_its_node_stalls_too():
+    stall, later = RecordedStalls(9, (Spell(0, 1),)), RecordedStalls(9, (Spell(0.025, 0.5),))
+    assert delay_at(holding(cluster(stall, None), [(0,), (1,)], 2, 0.02)) == pytest.approx(0.03)
+    assert delay_at(holding(cluster(stall, later), [(0,), (1,)], 2, 0.02)) == pytest.approx(0.53)
+
+
+def test_shared_cores_divide_the_work_of_the_nodes_that_run():
+    shared = (SharedCores(("w0", "w1", "w2", "w3"), (2.0,)),)
+    shards = [(0,), (1,), (2,), (3,)]
+    assert delay_at(holding(cluster(*[None] * 4, shared_cores=shared), shards, 4)) == (
+        pytest.approx(0.02)
+    )
+    one_stalls = cluster(RecordedStalls(9, (Spell(0, 1),)), *[None] * 3, shared_cores=shared)
+    assert delay_at(holding(one_stalls, shards, 3)) == pytest.approx(0.015)
+    assert delay_at(holding(one_stalls, shards, 4)) == pytest.approx(1.01)
+
+
+def test_messages_and_decoding_are_charged():
+    plain, coded = [(0,), (1,), (2,)], [(0,), (1,), (3,)]
+    sending = cluster(*[None] * 3, costs=Costs(task=0.002, decode=0.1, parity=0.5))
+    assert delay_at(holding(sending, plain, 3)) == pytest.approx(0.01 + 2 * 0.002 + 0.1)
+    assert delay_at(holding(sending, coded, 3)) == pytest.approx(0.01 + 2 * 0.002 + 0.6)
+    receiving = replace(sending, costs=Costs(result=0.003))
+    assert delay_at(holding(receiving, plain, 3)) == pytest.approx(0.01 + 2 * 0.003)
+
+
+def test_the_time_scale_reaches_stalls_and_costs():
+    stalls = RandomStalls(0.3, 0.1, 0.02), RecordedStalls(1, (Spell(0.2, 0.3, 0.5),))
+    scenario = cluster(*stalls, costs=Costs(1e-3, 1e-3, 1e-3, 0, 5e-3))
+    once, thrice = (
+        rayshard.simulate(holding(scenario.scaled(factor), [(0,), (1,)], 2), 3000).stats.mean_s
+        for factor in (1, 3)
+    )
+    assert thrice == pytest.approx(3 * once, rel=1e-3)

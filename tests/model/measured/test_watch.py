@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+
+from rayshard.model.clock.stalls import RandomStalls, RecordedStalls, Spell
+from rayshard.model.measured.costs import cores, result_s, task_s
+from rayshard.model.measured.stalls import histories, seconds_needed, together
+from rayshard.model.measured.watch import Watch, WatchedNode
+
+WORK_S, LATENCY_S, PATIENCE_S = 2e-3, 3e-4, 0.02
+TASK_S, RESULT_S = 2e-5, 5e-5
+
+
+def watched(*stalls, seconds=20.0, crowded=False):
+    """What a master sees of nodes with these stalls: each alone, or all queueing for two cores."""
+    rng, count = np.random.default_rng(0), len(stalls)
+    timelines = [s and s.timeline(0, str(i)) for i, s in enumerate(stalls)]
+    rounds, now, silent = [], 0.0, np.zeros(count, dtype=bool)
+    while now < seconds:
+        chunks = 1 + 3 * (len(rounds) % 2)
+        work = WORK_S * rng.uniform(0.95, 1.05, count)
+        took = np.array(
+            [t.time_for(w, now) if t else w for t, w in zip(timelines, work, strict=True)]
+        )
+        arrived = LATENCY_S + took
+        if crowded:
+            running = rng.permutation(np.flatnonzero(took < 2 * work))
+            steps = work[running] / 2 + TASK_S + chunks * RESULT_S
+            arrived[running] = LATENCY_S + steps.cumsum() - TASK_S - RESULT_S
+        lasted = min(arrived[~silent].max(initial=WORK_S), PATIENCE_S)
+        silent = arrived > lasted
+        arrived[silent] = np.nan
+        rounds.append((now, lasted, True, chunks, np.arange(count) * TASK_S, arrived, took))
+        now += lasted + 2e-3
+    nodes = tuple(
+        WatchedNode(f"w{i}", "a" if crowded else str(i), LATENCY_S, WORK_S, WORK_S, 6e-3)
+        for i in range(count)
+    )
+    return Watch(nodes, frozenset("a"), *map(np.array, zip(*rounds, strict=True)))
+
+
+def regular(every, length, first=0.1, speed=0.0):
+    return RecordedStalls(every, (Spell(first, length, speed),))
+
+
+@pytest.mark.parametrize("crowded", [False, True])
+def test_stalls_are_found_on_the_nodes_that_have_them(crowded):
+    watch = watched(regular(0.5, 0.1), regular(0.37, 0.04), *[None] * 4, crowded=crowded)
+    found = histories(watch)
+    for name, every, length in ("w0", 0.5, 0.1), ("w1", 0.37, 0.04):
+        fitted = found[name].stalls.fitted()
+        assert (fitted.every, fitted.length) == pytest.approx((every, length), rel=0.1)
+    assert [name for name, history in found.items() if history.stalls] == ["w0", "w1"]
+    assert not any(history.change for history in found.values())
+    assert together(found, watch.seconds) == []
+    assert seconds_needed(found, watch.seconds) is None
+
+
+def test_nodes_that_suffer_together_are_named():
+    rack = RandomStalls(0.5, 0.1, group="rack")
+    watch = watched(rack, RandomStalls(0.5, 0.1), rack, None)
+    assert together(histories(watch), watch.seconds) == [["w0", "w2"]]
+
+
+def test_a_slow_spell_has_a_length_and_a_speed():
+    history = histories(watched(regular(2.0, 0.5, speed=0.5), None))["w0"]
+    fitted = history.stalls.fitted()
+    assert (fitted.every, fitted.length, fitted.speed) == pytest.approx((2, 0.5, 0.5), rel=0.1)
+    assert history.change is None
+
+
+def test_a_lasting_change_is_not_a_spell():
+    throttled = RecordedStalls(99, tuple(Spell(12 + 0.1 * i, 0.06) for i in range(200)))
+    found = histories(watched(regular(99, 80, first=12, speed=0.5), throttled, None))
+    slower, stalling = found["w0"].change, found["w1"].change
+    assert (slower.at_s, slower.steady_factor) == pytest.approx((12, 2), rel=0.1)
+    assert found["w0"].lost < 0.01
+    assert (stalling.at_s, stalling.steady_factor) == pytest.approx((12, 1), rel=0.1)
+    assert found["w1"].lost == pytest.approx(0.6, rel=0.1)
+    assert found["w2"].change is None
+
+
+@pytest.mark.parametrize("stalls", [regular(5, 0.5), regular(99, 80, first=4)])
+def test_a_few_stalls_are_too_few_to_tell(stalls):
+    found = histories(watched(stalls, None, seconds=10))
+    assert seconds_needed(found, 10) >= 45
+    assert found["w0"].change is None
+
+
+def test_even_a_calm_watch_can_be_too_brief():
+    assert seconds_needed(histories(watched(None, seconds=1)), 1) == 5
+
+
+def test_costs_and_cores_are_told_apart_despite_stalls():
+    watch = watched(regular(0.3, 0.1), *[None] * 5, seconds=5, crowded=True)
+    costs = task_s(watch), result_s(watch)
+    assert costs == pytest.approx((TASK_S, RESULT_S), rel=0.1)
+    assert np.median(cores(watch, "a", np.full(6, WORK_S), costs)) == pytest.approx(2, rel=0.03)
