@@ -7,7 +7,7 @@ from statistics import fmean
 import rayshard
 from rayshard.experiments.inputs import master_inputs
 from rayshard.experiments.rounds import Schedule, play_rounds
-from rayshard.experiments.setup import run_limits, worker_pins
+from rayshard.experiments.setup import run_limits
 from rayshard.model.delays import Slowdown
 from rayshard.planning.adaptation import slowed
 from rayshard.runtime.driver.pool import open_pool
@@ -32,7 +32,7 @@ def main() -> int:
     fixed = Schedule(
         unaware + informed, inputs, first + JUDGED_ROUNDS, 0, "model", run_limits(unaware)
     )
-    with open_pool(worker_pins(scenario), ClusterSettings()) as pool:
+    with open_pool(scenario.worker_pins, ClusterSettings()) as pool:
         adapted = play_rounds(pool, replace(fixed, plans=unaware, replan=rayshard.plan)).results
         others = play_rounds(pool, fixed).results
 

@@ -11,15 +11,16 @@ from collections import deque
 from collections.abc import Callable
 
 import numpy as np
+from local_coding import Coded, joined, pieces
 from threadpoolctl import threadpool_limits
 
-from rayshard.coding.encoder import Encoder
-from rayshard.coding.product import Product
+from rayshard.coding.parity.encoding import ParityEncoding
+from rayshard.runtime.master.supply.in_memory import stripe_rows
 
 ROWS, COLS = 10_000, 1_000
 TARGETS = {"encode in pieces": 40, "encode and keep": 40, "decode and verify": 3}
 # The operator's on 8 workers, and the range that the planners choose from for this many rows.
-BLOCK_COUNTS = 7, 50, 100, 250, 500
+BLOCK_COUNTS = 28, 50, 100, 250, 500
 CORES = os.cpu_count() or 1
 
 
@@ -34,23 +35,23 @@ def measure(matrix: np.ndarray, plain_blocks: int) -> np.ndarray:
     rng = np.random.default_rng(1)
     vector = rng.standard_normal(COLS)
 
-    def new_encoder() -> Encoder:
-        return Encoder(matrix, matrix.dtype, ROWS // plain_blocks, 2 * plain_blocks, CORES)
+    every = range(2 * plain_blocks)
+    sizes = -(-ROWS // plain_blocks), len(every), stripe_rows((ROWS, COLS), matrix.dtype, None)
 
-    encoder = new_encoder()
-    coded = encoder.encode()
+    def new_encoding() -> ParityEncoding:
+        return ParityEncoding((ROWS, COLS), matrix.dtype, *sizes, threads=CORES)
+
+    coded = Coded(matrix, new_encoding(), len(every))
     times = []
     for _ in range(15):
-        product = Product(encoder, vector[:, np.newaxis])
-        blocks = rng.permutation(2 * plain_blocks)[:plain_blocks]
-        product.add(blocks, coded[blocks] @ product.vectors)
+        product = coded.collect(vector, rng.permutation(len(every))[:plain_blocks].tolist())
         local = float(np.median([seconds(lambda: matrix @ vector) for _ in range(5)]))
         # BLAS's threads spin for a while after their last product.
         time.sleep(0.2)
         with threadpool_limits(1):
-            pieces = seconds(lambda: deque(new_encoder().pieces(), maxlen=0))
-            whole = seconds(lambda: new_encoder().encode())
-            times.append([local, pieces, whole, seconds(product.decode)])
+            passing = seconds(lambda: deque(pieces(matrix, new_encoding(), every), maxlen=0))
+            whole = seconds(lambda: joined(pieces(matrix, new_encoding(), every)))
+            times.append([local, passing, whole, seconds(product.decode)])
     return np.median(times, axis=0)
 
 

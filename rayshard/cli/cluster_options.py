@@ -20,7 +20,10 @@ AddressOption = Annotated[
 ]
 ChannelOption = Annotated[
     Literal["auto", "zmq", "ray"],
-    typer.Option("--channel", help="What carries a round. auto: ZeroMQ wherever it connects."),
+    typer.Option(
+        "--channel",
+        help="What carries a round. auto: shared memory within a machine, and ZeroMQ between.",
+    ),
 ]
 WorkersOption = Annotated[
     int | None,

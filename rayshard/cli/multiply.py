@@ -111,7 +111,8 @@ def multiply_command(
     settings = ClusterSettings(address, channel, workers_per_node)
     with live_progress("Multiplying", None):
         if scenario:
-            planned = plan_for(inputs, load_scenario(scenario), policy or DEFAULT_POLICY, seed)
+            loaded = load_scenario(scenario)
+            planned = plan_for(inputs, loaded, policy or DEFAULT_POLICY, seed, settings)
             result, record = multiply_under(inputs, planned, seed, settings)
         else:
             result, record = multiply_plainly(inputs, workers, settings)

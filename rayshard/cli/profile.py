@@ -58,7 +58,6 @@ def profile_command(
     json: JsonFlag = False,
 ) -> None:
     """Time real transfers and products, and write a scenario that plan and run accept."""
-    from rayshard.experiments.setup import worker_pins
     from rayshard.formats.atomic import check_writable
     from rayshard.formats.scenarios.files import load_scenario
     from rayshard.model.injected import resolve_delays
@@ -80,7 +79,7 @@ def profile_command(
     template = resolve_delays(load_scenario(scenario), delays)[0] if scenario else None
     count = len(template.workers) if template else workers or 0
     checks.check_memory((cols or 0) * 1024, (masters or 1) + (0 if address else count))
-    pins = worker_pins(template) if template else numbered_workers(count) or None
+    pins = template.worker_pins if template else numbered_workers(count) or None
 
     from rayshard.experiments.profile import ProfileSettings, blank_scenario, profile
     from rayshard.report.terminal.profile_table import profile_fields, profile_report, watch_fields

@@ -1,1 +1,1 @@
-"""The block MDS code: encode, decode, verify."""
+"""Redundancy: encode, decode, verify."""

@@ -26,7 +26,17 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
     )
 
 
-def check_finite(array: np.ndarray, what: str) -> None:
+def error_bound(dtype: DTypeLike) -> float:
+    """The promised bound on max_i |y_i − (A x)_i| / (‖A_i‖ ‖x‖)."""
+    return 1e-10 if np.dtype(dtype).char in "dD" else 1e-4
+
+
+def as_real(array: np.ndarray) -> np.ndarray:
+    """A view with real and imaginary parts side by side, so that real BLAS can mix them."""
+    return array.view(array.real.dtype)
+
+
+def check_finite(array: np.ndarray, what: str, first_row: int = 0) -> None:
     """Refuse NaN and infinity in a vector or matrix. `what` starts the message.
 
     The scan goes in pieces, so a memory-mapped array is never held whole.
@@ -42,12 +52,18 @@ def check_finite(array: np.ndarray, what: str) -> None:
             continue
         first, *rest = map(int, np.unravel_index(finite.argmin(), finite.shape))
         index = [start + first, *rest]
-        kind = "NaN" if np.isnan(lines[tuple(index)]) else "infinity"
+        value = lines[tuple(index)]
         if by_column:
             index.reverse()
-        words = ("row", "column") if array.ndim == 2 else ("entry",)
-        place = ", ".join(f"{word} {i + 1}" for word, i in zip(words, index, strict=False))
-        raise InputError(
-            f"{what} has {kind} at {place} (index {index}). Coding would spread it to other "
-            "rows, so replace it with a finite number."
-        )
+        index[0] += first_row
+        raise not_finite(what, value, index)
+
+
+def not_finite(what: str, value: complex, index: list[int]) -> InputError:
+    kind = "NaN" if np.isnan(value) else "infinity"
+    words = ("row", "column") if len(index) == 2 else ("entry",)
+    place = ", ".join(f"{word} {i + 1}" for word, i in zip(words, index, strict=False))
+    return InputError(
+        f"{what} has {kind} at {place} (index {index}). Coding would spread it to other "
+        "rows, so replace it with a finite number."
+    )

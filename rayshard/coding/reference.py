@@ -1,25 +1,29 @@
 """The error of a result: max_i |y_i − (A x)_i| / (‖A_i‖ ‖x‖)."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
-from rayshard.coding.code import as_real
-from rayshard.coding.scaling import normalise
+from rayshard.coding.arrays import as_real
+from rayshard.coding.norms import exponents_of, row_norms
+from rayshard.coding.row_source import RowSource
+from rayshard.coding.scaling import normalise, shift_rows
 
 
 class Reference:
-    """NumPy's product A x in double precision, kept to judge many results."""
+    """NumPy's or SciPy's product A x in double precision, kept to judge many results."""
 
-    def __init__(self, matrix: np.ndarray, vector: np.ndarray) -> None:
+    def __init__(self, matrix: Any, vector: np.ndarray) -> None:
         dtype = np.result_type(matrix.dtype, vector.dtype, np.float64)
         scaled = np.array(vector, dtype=dtype, ndmin=2)
         shift = normalise(scaled)[0]
-        step = max(1, 2**20 // matrix.shape[1])
         exponents, products, norms = [], [], []
-        for start in range(0, len(matrix), step):
-            rows = np.array(matrix[start : start + step], dtype=dtype, order="C")
-            exponents.append(normalise(rows)[0])
+        for stripe in _stripes(matrix):
+            rows, found = _normalised(stripe, dtype)
+            exponents.append(found)
             products.append(rows @ scaled[0])
-            norms.append(np.linalg.norm(rows, axis=1))
+            norms.append(row_norms(rows))
         self._exponents = np.concatenate(exponents) + shift
         self._product = np.concatenate(products)
         self._norms = np.concatenate(norms) * np.linalg.norm(scaled)
@@ -30,3 +34,31 @@ class Reference:
         gaps = np.abs(scaled[:, 0] - self._product)
         with np.errstate(divide="ignore", invalid="ignore"):
             return float(np.where(gaps == 0, 0, gaps / self._norms).max())
+
+
+def _stripes(matrix: Any) -> Iterator[Any]:
+    rows, cols = matrix.shape
+    if hasattr(matrix, "tocsr"):
+        yield matrix
+        return
+    start, step = 0, max(1, 2**20 // cols)
+    while start < rows:
+        stop = min(start + step, rows)
+        stripe = matrix.read(start, stop) if isinstance(matrix, RowSource) else matrix[start:stop]
+        yield stripe
+        start += step
+        if hasattr(stripe, "tocsr") and stripe.nnz < 2**19:
+            step *= 2
+
+
+def _normalised(stripe: Any, dtype: np.dtype) -> tuple[Any, np.ndarray]:
+    """A copy with rows of norms in [1, 2), and their exponents."""
+    if not hasattr(stripe, "tocsr"):
+        rows = np.array(stripe, dtype=dtype, order="C")
+        return rows, normalise(rows)[0]
+    from rayshard.coding.sparse import working_csr
+
+    sparse = working_csr(stripe, dtype).copy()
+    exponents, values = exponents_of(row_norms(sparse)), sparse.data[:, np.newaxis]
+    shift_rows(values, -np.repeat(exponents, np.diff(sparse.indptr)), values)
+    return sparse, exponents

@@ -1,8 +1,13 @@
 """Exact scaling by powers of two, so that mixing rows of unlike size loses none of them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from rayshard.coding.code import as_real
+from rayshard.coding.arrays import as_real, check_finite
+
+# By item size: sums of squares that lost nothing to overflow or underflow.
+_PLAIN_SQUARES = {4: (1e-25, 1e37), 8: (1e-280, 1e307)}
 
 
 def norm_exponents(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,11 +31,72 @@ def norm_exponents(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def normalise(rows: np.ndarray, out: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Scale `rows` to norms in [1, 2), in place or into `out`. Returns their `norm_exponents`."""
     exponents, zero = norm_exponents(rows)
-    parts, scaled = as_real(rows), as_real(rows if out is None else out)
-    shifts = -exponents[..., np.newaxis]
-    if np.abs(exponents).max() < np.finfo(parts.dtype).maxexp - 2:
-        # Multiplying is several times faster than ldexp, but needs the factor to be finite.
-        np.multiply(parts, np.ldexp(parts.dtype.type(1), shifts), out=scaled)
-    else:
-        np.ldexp(parts, shifts, out=scaled)
+    shift_rows(rows, -exponents, rows if out is None else out)
     return exponents, zero
+
+
+def shift_rows(rows: np.ndarray, shifts: np.ndarray, out: np.ndarray) -> None:
+    """Set `out` to each row along the last axis times 2 to its shift."""
+    parts = as_real(rows)
+    if is_moderate(shifts, parts.dtype):
+        # Multiplying is several times faster than ldexp, but needs the factor to be finite.
+        factors = np.ldexp(parts.dtype.type(1), shifts[..., np.newaxis])
+        np.multiply(parts, factors, out=as_real(out))
+    else:
+        np.ldexp(parts, shifts[..., np.newaxis], out=as_real(out))
+
+
+def is_moderate(exponents: np.ndarray, dtype: np.dtype) -> bool:
+    return bool(np.abs(exponents).max(initial=0) < np.finfo(dtype).maxexp - 2)
+
+
+class ScaledVectors:
+    """The columns of `vectors` (cols, k), scaled to norms in [1, 2), as a master needs them.
+
+    Scaling is part of the two copies that a product needs in any case: into the array from
+    `allocate`, and out of the master's answer.
+    """
+
+    def __init__(
+        self,
+        vectors: np.ndarray,
+        dtype: np.dtype,
+        allocate: Callable[[tuple[int, ...], np.dtype], np.ndarray] = np.empty,
+    ) -> None:
+        self._dtype = np.result_type(vectors, dtype)
+        vectors = np.ascontiguousarray(vectors, self._dtype)
+        self.array = allocate(vectors.shape, dtype)
+        self._factors = _plain_factors(vectors)
+        if self._factors is not None:
+            np.multiply(vectors, 1 / self._factors, out=self.array)
+            return
+        check_finite(vectors[:, 0] if vectors.shape[1] == 1 else vectors, "The vector")
+        columns = np.array(vectors.T, order="C")
+        self._exponents = normalise(columns)[0]
+        self.array[:] = columns.T
+
+    def restore(self, product: np.ndarray) -> np.ndarray:
+        """A new array with the product of the vectors as given, from that of `array`."""
+        result = np.empty(product.shape, self._dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self._factors is not None and product.dtype.kind != "c":
+                return np.multiply(product, self._factors, out=result)
+            shifts = self._exponents if self._factors is None else np.frexp(self._factors)[1] - 1
+            shape = (*product.shape, -1)
+            parts = as_real(product.astype(np.result_type(product, result), copy=False))
+            np.ldexp(parts.reshape(shape), np.c_[shifts], out=as_real(result).reshape(shape))
+        return result
+
+
+def _plain_factors(vectors: np.ndarray) -> np.ndarray | None:
+    """The powers of two to divide the columns by, unless one is extreme, zero or not finite."""
+    parts = as_real(vectors)
+    # Not BLAS: its threads would go on spinning, on cores that the workers need.
+    if vectors.shape[1] == 1:
+        squares = np.einsum("i,i", flat := parts.ravel(), flat)[np.newaxis]
+    else:
+        squares = np.einsum("ij,ij->j", parts, parts).reshape(vectors.shape[1], -1).sum(axis=1)
+    least, most = _PLAIN_SQUARES[parts.itemsize]
+    if not all(least < square < most for square in squares.tolist()):
+        return None
+    return np.ldexp(parts.dtype.type(0.5), np.frexp(np.sqrt(squares))[1])

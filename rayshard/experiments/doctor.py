@@ -7,10 +7,11 @@ from rayshard.experiments.profile import ProfileSettings, blank_scenario, profil
 from rayshard.model.scenario import Pin
 from rayshard.runtime.driver.inspection import inspect_here, inspect_machines
 from rayshard.runtime.driver.lifetime import using_ray
+from rayshard.runtime.driver.machines import live_machines
 from rayshard.runtime.driver.placement import Machine
-from rayshard.runtime.driver.pool import live_machines, open_pool
+from rayshard.runtime.driver.pool import open_pool
 from rayshard.runtime.settings import ClusterSettings
-from rayshard.runtime.wire.channel import reachable
+from rayshard.runtime.wire.encrypted import reachable
 
 _LEAST_FREE_BYTES = 256 << 20
 _SLOW_ROUND_TRIP_S = 0.25
@@ -84,9 +85,10 @@ def _measure_links(reports: dict[Machine, NodeReport], settings: ClusterSettings
     named = {f"w{number}": machine for number, machine in enumerate(reports, start=1)}
     pins = {name: Pin(labels=(("ray.io/node-id", m.node_id),)) for name, m in named.items()}
     with open_pool(pins, settings) as pool:
-        assert pool.keys
-        endpoints = {name: contact.endpoint for name, contact in pool.contacts.copy().items()}
-        connected = reachable(filter(None, endpoints.values()), pool.keys)
+        keys = pool.channels.keys
+        assert keys
+        endpoints = {name: c.address.endpoint for name, c in pool.contacts.copy().items()}
+        connected = reachable(filter(None, endpoints.values()), keys)
         template = blank_scenario(pool, 1, _ROWS_PER_WORKER * len(pins), _COLS)
         template = replace(template, masters=(replace(template.masters[0], law=None),))
         measured = profile(pool, template, ProfileSettings(repeats=3)).scenario

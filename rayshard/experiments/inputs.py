@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from rayshard.coding.code import as_real
+from rayshard.coding.arrays import as_real, working_dtype
 from rayshard.coding.reference import Reference
 from rayshard.errors import InputError
-from rayshard.formats.matrices.files import read_matrix, read_vector
+from rayshard.formats.matrices.files import Matrix, read_matrix, read_vector
 from rayshard.model.scenario import Master
 
 # Products in a row get different vectors, so that a stale result could not pass for a fresh one.
@@ -18,13 +18,13 @@ _SEEDED_VECTORS = 3
 
 @dataclass(frozen=True)
 class Inputs:
-    matrix: np.ndarray
+    matrix: Matrix
     vectors: tuple[np.ndarray, ...]
 
     @property
     def dtype(self) -> np.dtype:
         """The type that NumPy would compute this product in."""
-        return np.result_type(self.matrix.dtype, self.vectors[0].dtype)
+        return np.result_type(working_dtype(self.matrix.dtype), self.vectors[0].dtype)
 
     def column(self, turn: int) -> np.ndarray:
         """The vector for the `turn`-th product, shape (cols, 1)."""
@@ -48,7 +48,8 @@ def master_inputs(master: Master, seed: int) -> Inputs:
         raise InputError(f"{master.matrix} has changed shape. Load the scenario again.")
     if master.vector:
         return Inputs(matrix, (read_vector(master.vector),))
-    return Inputs(matrix, tuple(_gaussian(rng, (_SEEDED_VECTORS, master.cols), matrix.dtype)))
+    shape = _SEEDED_VECTORS, master.cols
+    return Inputs(matrix, tuple(_gaussian(rng, shape, working_dtype(matrix.dtype))))
 
 
 def _gaussian(rng: np.random.Generator, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:

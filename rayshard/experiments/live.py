@@ -15,8 +15,10 @@ from rayshard.model.injected import delay_sources, with_draws
 from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord, RoundRecord
 from rayshard.model.scenario import Scenario
+from rayshard.runtime.driver.matrix import take_matrix
 from rayshard.runtime.driver.pool import Pool
-from rayshard.runtime.driver.remote_master import RemoteMaster
+from rayshard.runtime.driver.remote_master import RemoteJob, RemoteMaster
+from rayshard.runtime.master.job import JobSpec
 from rayshard.runtime.settings import Limits
 from rayshard.runtime.wire.messages import WARM_UP
 
@@ -26,7 +28,7 @@ class Staged:
     """A plan whose masters have encoded. It has one job and one set of sources per master."""
 
     plan: Plan
-    jobs: tuple[int, ...]
+    jobs: tuple[RemoteJob, ...]
     sources: tuple[dict[str, DelaySource], ...]
     encode_s: float
 
@@ -55,7 +57,8 @@ class Stage:
         self.results: list[np.ndarray] = []
         with ExitStack() as stack:
             for master, own in zip(scenario.masters, inputs, strict=True):
-                remote = RemoteMaster(pool, master.name, own.matrix, own.dtype, limits, master.pin)
+                matrix = take_matrix(own.matrix, own.dtype)
+                remote = RemoteMaster(pool, master.name, matrix, limits, master.pin)
                 stack.callback(remote.close)
                 self.masters.append(remote)
             self._closing = stack.pop_all()
@@ -68,16 +71,11 @@ class Stage:
 
     def prepare(self, plan: Plan) -> Staged:
         sources = self._sources
-        jobs, seconds = zip(
-            *(
-                master.prepare(master_plan, plan.mode, delays)
-                for master, master_plan, delays in zip(
-                    self.masters, plan.masters, sources, strict=True
-                )
-            ),
-            strict=True,
+        jobs = tuple(
+            master.prepare(JobSpec(own, plan.mode, delays))
+            for master, own, delays in zip(self.masters, plan.masters, sources, strict=True)
         )
-        return Staged(plan, jobs, sources, max(seconds))
+        return Staged(plan, jobs, sources, max(job.prepared.encode_s for job in jobs))
 
     def warm_up(self, staged: Staged) -> None:
         """Pay for first connections and first calls outside the measured rounds."""
@@ -103,9 +101,11 @@ class Stage:
                 failures.append(str(error))
         # Checking starts only now, so that it takes no CPU from a master still at work.
         records = []
-        for index, result, ledger in ended:
+        for index, result, round_log in ended:
             error_size = self._inputs[index].error(self._turn, result)
-            record = replace(ledger.record, error=error_size if math.isfinite(error_size) else None)
+            record = replace(
+                round_log.record, error=error_size if math.isfinite(error_size) else None
+            )
             if staged.sources[index] and round_index != WARM_UP:
                 record = with_draws(record, staged.plan, index, staged.sources[index], round_index)
             records.append(record)

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from rayshard.coding.code import error_bound
+from rayshard.coding.arrays import error_bound
 from rayshard.errors import RunError
 from rayshard.experiments.inputs import Inputs
 from rayshard.experiments.live import Stage, Staged
@@ -123,7 +123,7 @@ def _settings(pool: Pool, schedule: Schedule, players: list[_Player]) -> dict[st
         "rounds": schedule.rounds,
         "mode": schedule.plans[0].mode,
         "delays": schedule.delays,
-        "channel": pool.channel,
+        "channel": pool.settings.channel,
         "adapt": schedule.replan is not None,
         "encode_s": {player.result.policy: player.result.encode_s for player in players},
         "workers": [asdict(contact.info) for contact in pool.contacts.copy().values()],

@@ -8,9 +8,9 @@ from rayshard.errors import InputError, check_whole
 from rayshard.experiments.inputs import master_inputs
 from rayshard.experiments.results import RunResult
 from rayshard.experiments.setup import (
+    check_actors,
     check_room,
     run_limits,
-    worker_pins,
 )
 from rayshard.formats.runs.records import check_run_directory
 from rayshard.formats.scenarios.files import load_scenario
@@ -18,8 +18,8 @@ from rayshard.model.delays import Delays, Mode
 from rayshard.model.injected import resolve_delays
 from rayshard.model.rounds import RoundRecord
 from rayshard.model.scenario import Scenario
-from rayshard.planning.options import Objective
-from rayshard.planning.policies import DEFAULT_POLICY, check_policy, plan
+from rayshard.planning.options import Objective, PlanOptions
+from rayshard.planning.policies import DEFAULT_POLICY, check_policy, plan_with
 from rayshard.runtime.settings import RUN_PATIENCE_S, Channel, ClusterSettings
 
 
@@ -83,19 +83,23 @@ def run(
         scenario = load_scenario(scenario)
     scenario, delays = resolve_delays(scenario.scaled(time_scale), delays)
 
-    planner = partial(
-        plan,
-        mode=mode,
-        objective=objective,
-        max_redundancy=max_redundancy,
-        block_rows=block_rows,
-        max_masters_per_worker=max_masters_per_worker,
+    check_actors(scenario, settings)
+    options = PlanOptions(
+        mode,
+        objective,
+        max_redundancy,
+        block_rows,
+        max_masters_per_worker,
         seed=seed,
+        message_s=settings.message_s,
     )
+    planner = partial(plan_with, options=options)
     plans = [planner(scenario, name) for name in policies]
     limits = run_limits(plans, patience, deadline)
     check_room(plans, settings)
     inputs = [master_inputs(master, seed) for master in scenario.masters]
+    if any(master.matrix for master in scenario.masters):
+        check_room(plans, settings, [own.matrix for own in inputs])
 
     # Importing Ray takes a second, which bad input should not have to wait for.
     from rayshard.experiments.rounds import Schedule, play_rounds
@@ -104,5 +108,5 @@ def run(
     notes = {"time_scale": time_scale, "objective": objective}
     replan = planner if adapt else None
     schedule = Schedule(plans, inputs, rounds, seed, delays, limits, directory, replan, notes)
-    with open_pool(worker_pins(scenario), settings) as pool:
+    with open_pool(scenario.worker_pins, settings) as pool:
         return play_rounds(pool, schedule, on_round)

@@ -1,11 +1,16 @@
 """Decisions about a live run that are made, and checked, before Ray starts."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from rayshard.coding.arrays import working_dtype
+from rayshard.coding.checked_rows import CheckedRows
+from rayshard.coding.row_source import RowSource
+from rayshard.coding.sparse import csr_bytes
 from rayshard.model.plan import Plan
-from rayshard.model.scenario import Pin, Scenario
+from rayshard.model.scenario import Scenario
 from rayshard.runtime.settings import (
     RUN_PATIENCE_S,
     ClusterSettings,
@@ -14,6 +19,10 @@ from rayshard.runtime.settings import (
 )
 
 _LEAST_DEADLINE_S = 60.0
+_ADVICE = (
+    "Use a smaller matrix, fewer workers or policies, larger blocks, or the address of a larger "
+    "cluster."
+)
 
 
 def run_limits(
@@ -37,22 +46,48 @@ def _longest_delay(plan: Plan) -> float:
     return longest * max([1.0, *slowdowns])
 
 
-def check_room(plans: Sequence[Plan], settings: ClusterSettings) -> None:
-    """Count what this machine must hold: on a joined cluster, that is the masters' part."""
+def check_actors(scenario: Scenario, settings: ClusterSettings) -> None:
+    """Before planning, which takes long for a scenario that is too large to run."""
+    check_memory(0, _actors_here(scenario, settings), _ADVICE)
+
+
+def check_room(
+    plans: Sequence[Plan], settings: ClusterSettings, matrices: Sequence[Any] = ()
+) -> None:
+    """Count what this machine must hold: on a joined cluster, that is the masters' part.
+
+    Without `matrices`, it counts them only where the scenario makes them up.
+    """
     scenario, private = plans[0].scenario, settings.address is None
-    needed = 0
+    needed = 0.0
     for index, master in enumerate(scenario.masters):
+        dense = master.rows * master.cols * np.dtype(master.dtype).itemsize
+        whole, copied = (0, 0) if master.matrix else (dense, dense)
+        if matrices:
+            whole, copied = _sizes(matrices[index], dense)
         # The command's copy, and the one in Ray's object store.
-        rows = 2 * master.rows
+        needed += 2 * copied
         for plan in plans:
             own = plan.masters[index]
+            shards = sum(own.shard_bytes(node, dense, whole) for node in own.nodes)
             # Shipped rows are on the master and, for a round, on the workers too.
-            rows += own.total_rows * ((plan.mode == "ship") + private)
+            needed += shards * ((plan.mode == "ship") + private)
             # The parity weights, and the copies that making and solving them take.
             needed += 3 * 8 * own.plain_blocks * (own.coded_blocks - own.plain_blocks)
-        needed += rows * master.cols * np.dtype(master.dtype).itemsize
-    check_memory(needed, len(scenario.masters) + private * len(scenario.workers))
+    check_memory(int(needed), _actors_here(scenario, settings), _ADVICE)
 
 
-def worker_pins(scenario: Scenario) -> dict[str, Pin]:
-    return {worker.name: worker.pin for worker in scenario.workers}
+def _sizes(matrix: Any, dense_bytes: int) -> tuple[int, int]:
+    """A matrix's bytes, and those of them that are in memory."""
+    if isinstance(matrix, np.ndarray):
+        return dense_bytes, 0 if isinstance(matrix, np.memmap) else dense_bytes
+    if isinstance(matrix, RowSource):
+        entries = CheckedRows(matrix, working_dtype(matrix.dtype)).sample()
+        return dense_bytes if entries is None else int(
+            2 * entries / matrix.shape[1] * dense_bytes
+        ), 0
+    return csr_bytes(matrix), csr_bytes(matrix)
+
+
+def _actors_here(scenario: Scenario, settings: ClusterSettings) -> int:
+    return len(scenario.masters) + (settings.address is None) * len(scenario.workers)

@@ -1,5 +1,7 @@
 """A plan: which node computes which blocks. The simulator and the runtime both execute it."""
 
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from rayshard.model.delays import Mode
@@ -12,6 +14,7 @@ class NodePlan:
 
     `blocks` lists coded blocks in the order they are computed. They come back in `chunks` equal
     groups. Two nodes hold either no block in common or the same `blocks` and `chunks`.
+    `spare_blocks` are copies of other nodes' blocks, computed only when those are late.
     """
 
     node: str
@@ -19,6 +22,7 @@ class NodePlan:
     chunks: int = 1
     compute_share: float = 1.0
     bandwidth_share: float = 1.0
+    spare_blocks: tuple[int, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         if not self.blocks or self.chunks < 1 or len(self.blocks) % self.chunks:
@@ -62,6 +66,34 @@ class MasterPlan:
     def node_rows(self, node: NodePlan) -> int:
         """The node's load: the paper's l."""
         return len(node.blocks) * self.block_rows
+
+    def shard_bytes(self, node: NodePlan, dense_bytes: int, sparse_bytes: int | None) -> int:
+        """About what `node` holds of a matrix that takes so many bytes in each form."""
+        whole, plain = (
+            min(dense_bytes, dense_bytes if sparse_bytes is None else sparse_bytes),
+            self.plain_blocks,
+        )
+        # A parity block has the nonzeros of all the blocks that it mixes.
+        sizes = whole / plain, min(whole, dense_bytes / plain)
+        return int(sum(sizes[block >= plain] for block in node.blocks + node.spare_blocks))
+
+    def tolerance(self, domains: Mapping[str, str]) -> int:
+        """How many failure domains may be silent, if only the workers in `domains` are there."""
+        held: dict[str | None, set[int]] = defaultdict(set)
+        for node in self.nodes:
+            if node.node in domains or node.node == self.name:
+                held[domains.get(node.node)].update(node.blocks, node.spare_blocks)
+        own = held.pop(None, set())
+        if self.coded_blocks == self.plain_blocks:
+            copies = Counter(block for blocks in held.values() for block in blocks)
+            counts = [copies[block] for block in range(self.plain_blocks) if block not in own]
+            return max(0, min(counts) - 1) if counts else len(held)
+        left, lost = len(own.union(*held.values())), 0
+        for load in sorted(map(len, held.values()), reverse=True):
+            if (left := left - load) < self.plain_blocks:
+                break
+            lost += 1
+        return lost
 
 
 @dataclass(frozen=True)

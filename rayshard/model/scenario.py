@@ -84,6 +84,33 @@ class Scenario:
     def timelines(self, seed: int) -> dict[str, Timeline]:
         return {name: stalls.timeline(seed, name) for name, stalls in self.stalls.items()}
 
+    @property
+    def worker_pins(self) -> dict[str, Pin]:
+        return {worker.name: worker.pin for worker in self.workers}
+
+    def alone(self, master_index: int) -> "Scenario":
+        """This scenario with one master, which has all the workers."""
+        workers = tuple(replace(w, laws=(w.laws[master_index],)) for w in self.workers)
+        master = self.masters[master_index]
+        left = {master.name, *self.workers_by_name}
+        shared = [
+            replace(s, nodes=tuple(filter(left.__contains__, s.nodes))) for s in self.shared_cores
+        ]
+        machines = tuple(machine for machine in shared if machine.nodes)
+        return replace(self, masters=(master,), workers=workers, shared_cores=machines)
+
+    def for_matrix(self, master_index: int, shape: tuple[int, int], dtype: str) -> "Scenario":
+        """This scenario with one master's matrix replaced.
+
+        The others' rows grow or shrink with it, so that all keep their shares of the workers.
+        """
+        factor = shape[0] / self.masters[master_index].rows
+        masters = [replace(m, rows=max(1, round(factor * m.rows))) for m in self.masters]
+        masters[master_index] = replace(
+            masters[master_index], cols=shape[1], dtype=dtype, matrix=None, vector=None
+        )
+        return replace(self, masters=tuple(masters))
+
     def law(self, master_index: int, node: str) -> DelayLaw:
         """The law of `node` for a master. The master's own share is the node with its name."""
         master = self.masters[master_index]

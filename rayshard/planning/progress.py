@@ -37,6 +37,10 @@ def watching() -> Iterator[list[Stage]]:
         _open_stages.reset(token)
 
 
+def is_watched() -> bool:
+    return _open_stages.get(None) is not None
+
+
 @contextmanager
 def stage(name: str, total: int | None = None) -> Iterator[Stage]:
     stages, opened = _open_stages.get([]), Stage(name, total)

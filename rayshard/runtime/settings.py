@@ -1,5 +1,6 @@
 """What a caller may ask of the runtime, checked without importing Ray."""
 
+import sys
 from dataclasses import dataclass
 from numbers import Real
 from typing import Literal, get_args
@@ -13,6 +14,8 @@ ACTOR_BYTES = 80 << 20
 # Longer than the operator's: a measurement should wait out a straggler, not step in for it.
 RUN_PATIENCE_S = 2.0
 _LONGEST_WAIT_S = 1e6
+# What one more task or chunk costs a round, at both ends. scripts/benchmark_master.py measures it.
+_MESSAGE_S = {"local": 100e-6, "zmq": 400e-6, "ray": 1500e-6}
 
 
 def check_seconds(name: str, value: object) -> None:
@@ -25,15 +28,19 @@ def check_choice(name: str, value: object, kind: object) -> None:
         raise InputError(f"{name} must be one of {', '.join(get_args(kind))}, got {value!r}.")
 
 
-def check_memory(data_bytes: int, actors: int) -> None:
-    """Refuse a job whose data and actor processes would not fit on this machine."""
-    free = available_bytes()
+def check_memory(
+    data_bytes: int,
+    actors: int,
+    advice: str = "Use a smaller matrix, fewer workers, or the address of a larger cluster.",
+    machine: tuple[str, int] | None = None,
+) -> None:
+    """Refuse a job that would not fit here, or on a `machine` with that address and free bytes."""
+    place, free = (f"on {machine[0]}", machine[1]) if machine else ("here", available_bytes())
     if data_bytes + actors * ACTOR_BYTES > free:
         raise InputError(
             f"The job is too big for memory: {data_bytes / 2**30:,.1f} GiB of matrices and shards, "
             f"and {actors * ACTOR_BYTES / 2**30:,.1f} GiB for {actors:,} actors, with "
-            f"{free / 2**30:.1f} GiB free here. Use a smaller matrix, fewer workers or policies, "
-            "larger blocks, or the address of a larger cluster."
+            f"{free / 2**30:.1f} GiB free {place}. {advice}"
         )
 
 
@@ -63,3 +70,12 @@ class ClusterSettings:
         check_choice("channel", self.channel, Channel)
         if self.workers_per_node is not None:
             check_whole("workers_per_node", self.workers_per_node, 1)
+
+    @property
+    def message_s(self) -> float:
+        """For planners, which run before Ray starts. A joined cluster is taken to be spread out."""
+        if self.channel == "auto":
+            return _MESSAGE_S[
+                "local" if self.address is None and sys.platform == "linux" else "zmq"
+            ]
+        return _MESSAGE_S[self.channel]

@@ -20,7 +20,7 @@ print(json.dumps({
 """
 PINNED = """
 import json, numpy as np, rayshard
-from rayshard.runtime.wire.channel import Keys, reachable
+from rayshard.runtime.wire.encrypted import Keys, reachable
 np.save("A.npy", np.random.default_rng(0).standard_normal((90, 7)))
 open("s.toml", "w").write('''
 unit = "us"
@@ -39,8 +39,8 @@ with rayshard.Cluster(5, address="auto", workers_per_node=2) as cluster:
     rows = {}
     for worker, node in zip(cluster.workers, op.last_round.nodes):
         rows[worker.host] = rows.get(worker.host, 0) + node.rows
-    endpoint = cluster._pool.contacts["w1"].endpoint
-    keys = cluster._pool.keys
+    endpoint = cluster._pool.contacts["w1"].address.endpoint
+    keys = cluster._pool.channels.keys
     admitted = [bool(reachable([endpoint], k)) for k in (keys, Keys(keys.listener))]
 print(json.dumps([refusal, rows, admitted]))
 """

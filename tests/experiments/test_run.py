@@ -8,7 +8,6 @@ import pytest
 
 import rayshard
 from rayshard.experiments.profile import ProfileSettings, profile
-from rayshard.experiments.setup import worker_pins
 from rayshard.formats.runs.records import read_runs
 from rayshard.model.delays import DelayLaw, Slowdown
 from rayshard.model.scenario import Master, Scenario, Worker
@@ -125,7 +124,7 @@ def test_adapting_moves_load_off_a_worker_that_turned_slow(tmp_path):
 def test_profiling_finds_what_was_injected(tmp_path):
     law = DelayLaw(shift=4e-5, rate=5e4, link_rate=2e4)
     known = scenario([law, law.scaled(0.5)], rows=400, own=None)
-    with open_pool(worker_pins(known), ClusterSettings()) as pool:
+    with open_pool(known.worker_pins, ClusterSettings()) as pool:
         measured = profile(pool, known, ProfileSettings(repeats=40, together=True, seed=0))
     measured.save(tmp_path / "found.toml")
     found = rayshard.load_scenario(tmp_path / "found.toml")

@@ -14,7 +14,9 @@ from rayshard.model.scenario import Master, Scenario, Worker
 from rayshard.model.simulation import simulate
 from rayshard.model.timing import completion_delays
 from rayshard.planning.adaptation import Adapter, slowed
-from rayshard.planning.operator.tolerant import OperatorAdapter
+from rayshard.planning.operator.adapter import OperatorAdapter
+from rayshard.planning.operator.redundancy import PARITY
+from rayshard.planning.operator.team import Team
 from rayshard.planning.policies import plan
 
 POLICIES = ["stream", "direct", "uncoded-balanced"]
@@ -155,6 +157,14 @@ def test_cancelled_work_alone_shows_a_slowdown():
     assert adapter.slowdowns["w3"] == pytest.approx(1, rel=0.15)
 
 
+def operator_adapter(rows, tolerate):
+    domains = {worker: worker for worker in WORKERS}
+    first = PARITY.first_plan("m", rows, Team(domains), tolerate, movable=True)
+    return OperatorAdapter(
+        first, WORKERS, lambda plan, speeds: PARITY.spread(plan, Team(domains, speeds), tolerate)
+    )
+
+
 def operate(adapter, truth, products, move_cost_s=0.05):
     """Run products on `truth`, and count the moves."""
     rng, moves = np.random.default_rng(0), 0
@@ -173,23 +183,25 @@ def operator_mean(adapter, truth):
 def test_operator_follows_a_slowdown_and_the_recovery(tolerate, slow):
     healthy = cluster(*[1e-5] * 8, spread=0.1)
     ailing = slowed(healthy, dict.fromkeys(slow, 5))
-    adapter = OperatorAdapter("m", 6000, WORKERS, tolerate)
+    adapter = operator_adapter(6000, tolerate)
     assert operate(adapter, healthy, 50) == 0
     at_first, unadapted = operator_mean(adapter, healthy), operator_mean(adapter, ailing)
     assert operate(adapter, ailing, 30) == 1
-    assert operator_mean(adapter, ailing) < 0.4 * unadapted
+    # Every worker busy to the end, the slow ones at a fifth of 1.1e-5 s a row.
+    ideal = 6000 * 1.1e-5 / (8 - 0.8 * len(slow))
+    assert operator_mean(adapter, ailing) < 1.25 * ideal < 0.6 * unadapted
     operate(adapter, healthy, 200)
     assert operator_mean(adapter, healthy) < 1.15 * at_first
 
 
 def test_operator_does_not_pay_more_than_a_move_is_worth():
     ailing = slowed(cluster(*[1e-5] * 8), {"w3": 5})
-    assert operate(OperatorAdapter("m", 6000, WORKERS, 0), ailing, 100, move_cost_s=100) == 0
+    assert operate(operator_adapter(6000, 0), ailing, 100, move_cost_s=100) == 0
 
 
 def test_operator_ignores_eight_workers_queueing_for_two_cores():
     """The last worker to be sent its task is nearly always cancelled, and is not slow."""
-    adapter, rng = OperatorAdapter("m", 7000, WORKERS, 1), np.random.default_rng(0)
+    adapter, rng = operator_adapter(7000, 1), np.random.default_rng(0)
     for _ in range(1500):
         batch = rng.choice([1, 20])
         work = 1e-3 * batch * rng.lognormal(0, 0.3, 8) + 4e-3 * (rng.random(8) < 0.1)

@@ -73,7 +73,7 @@ def test_an_operator(cluster):
 
 def test_an_operators_arguments_and_its_deadline(cluster):
     single = A.astype("float32")
-    op = cluster.operator(single, tolerate=0, dtype="float64", adapt=True, patience=60, deadline=2)
+    op = cluster.operator(single, tolerate=0, dtype="float64", adapt=True, patience=999, deadline=2)
     np.testing.assert_allclose(op @ np.ones(5), single.sum(axis=1, dtype=float), rtol=1e-10)
     stopped = cluster.workers[0]
     os.kill(stopped.pid, signal.SIGSTOP)

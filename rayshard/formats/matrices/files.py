@@ -9,13 +9,13 @@ from scipy.sparse import issparse
 
 from rayshard.coding.arrays import check_finite, working_dtype
 from rayshard.coding.row_source import RowSource
+from rayshard.coding.sparse import check_finite_entries
 from rayshard.errors import InputError
 from rayshard.formats.atomic import atomic_file, check_writable
 from rayshard.formats.matrices.detection import read_any
 from rayshard.formats.matrices.failures import check_not_empty, check_two_dimensions
 from rayshard.formats.matrices.names import Wanted, split_name
 from rayshard.formats.matrices.size_limit import check_dense_size
-from rayshard.formats.matrices.sparse import check_finite_entries
 from rayshard.formats.tables.options import TableOptions
 
 VECTOR_EXTENSIONS = (".npy", ".npz", ".mtx", ".csv", ".tsv", ".txt")

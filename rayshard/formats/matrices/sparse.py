@@ -29,16 +29,3 @@ def as_csr(matrix: Any, source: str) -> csr_array:
     rows = csr_array(matrix.astype(working, copy=False))
     rows.sum_duplicates()
     return rows
-
-
-def check_finite_entries(matrix: csr_array, source: str) -> None:
-    finite = np.isfinite(matrix.data)
-    if finite.all():
-        return
-    entry = int(finite.argmin())
-    row, col = int(np.searchsorted(matrix.indptr, entry, "right")) - 1, int(matrix.indices[entry])
-    raise InputError(
-        f"{source} has {'NaN' if np.isnan(matrix.data[entry]) else 'infinity'} at row {row + 1}, "
-        f"column {col + 1} (index {[row, col]}). Coding would spread it to other rows, "
-        "so replace it with a finite number."
-    )

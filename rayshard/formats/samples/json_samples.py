@@ -98,7 +98,7 @@ def _flatten(value: Any, key: str) -> Iterator[tuple[str, str]]:
 def _gather(value: Any, key: str, around: Record, lists: dict[str, _List]) -> None:
     """Add the lists in `value` to `lists`, at any depth."""
     leaves = dict(_leaves(value, key))
-    inner = {name: found for name, leaf in leaves.items() if (found := _entries(leaf))}
+    inner = {name: items for name, leaf in leaves.items() if (items := _entries(leaf))}
     if not inner:
         return
     around = around | _scalars(value, key)

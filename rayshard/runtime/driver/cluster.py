@@ -1,34 +1,48 @@
 """The library's entry point: workers on Ray, and operators that share them."""
 
 import atexit
+import weakref
 from contextlib import ExitStack
 from itertools import count
-from typing import Self
+from pathlib import Path
+from typing import Any, Self
 
-import numpy as np
-import scipy.sparse
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
-from rayshard.coding.arrays import check_finite, working_dtype
 from rayshard.errors import InputError, RunError, check_whole
-from rayshard.runtime.driver.operator import CodedOperator
+from rayshard.formats.runs.records import check_run_directory
+from rayshard.formats.scenarios.files import load_scenario
+from rayshard.model.delays import Delays
+from rayshard.model.injected import resolve_delays
+from rayshard.model.scenario import Master, Scenario
+from rayshard.planning.operator.redundancy import PARITY, cheapest_redundancy
+from rayshard.planning.policies import check_policy
+from rayshard.runtime.driver.matrix import GivenMatrix, take_matrix
+from rayshard.runtime.driver.operator import BoundToProcess, CodedOperator
 from rayshard.runtime.driver.placement import numbered_workers
 from rayshard.runtime.driver.pool import open_pool
-from rayshard.runtime.settings import Channel, ClusterSettings, Limits, check_memory
+from rayshard.runtime.driver.resident.layout import Layout, PolicyLayout, Task, TolerantLayout
+from rayshard.runtime.driver.resident.sharded import ShardedMatrix, Wishes
+from rayshard.runtime.settings import Channel, ClusterSettings, Limits, check_choice, check_memory
 from rayshard.runtime.worker.actor import WorkerInfo
 
 
-class Cluster:
+class Cluster(BoundToProcess):
     """Worker actors that any number of operators share. Use it in a `with` block, or close it.
 
     Without an `address` it starts a private Ray on this machine, and stops it on closing. If the
-    program has already started Ray, it uses that one and leaves it running.
+    program has already started Ray, it uses that one and leaves it running. It also closes when
+    neither it nor any of its operators is referred to.
 
     Args:
-        workers: How many. By default 4 on one machine, or one for each other node of a cluster.
-        address: "auto" or "HOST:PORT", to join a running cluster from one of its nodes.
-        channel: "zmq", "ray", or "auto" for ZeroMQ wherever it connects.
-        workers_per_node: How many workers may share a node of a cluster of several.
+        workers: How many. By default 4 on one machine, or one on each other machine of a cluster,
+            following them as they join and leave.
+        address: "auto" or "HOST:PORT", to join a running cluster from one of its machines.
+        channel: "auto" for shared memory within a machine and ZeroMQ between, "zmq", or "ray".
+        workers_per_node: How many workers may share a machine of a cluster of several.
+        scenario: A Scenario, or what `load_scenario` takes. It gives the workers and their laws.
+        delays: What the workers inject from the scenario: "none", "model" or "trace".
+        out: A directory in which to record products, for `rayshard report`.
     """
 
     def __init__(
@@ -38,69 +52,87 @@ class Cluster:
         address: str | None = None,
         channel: Channel = "auto",
         workers_per_node: int | None = None,
+        scenario: Scenario | str | Path | None = None,
+        delays: Delays = "none",
+        out: str | Path | None = None,
     ) -> None:
         settings = ClusterSettings(address, channel, workers_per_node)
-        if workers is not None:
+        self._scenario = _resolve_scenario(scenario, delays, workers)
+        self._delays = delays
+        pins = None
+        if self._scenario:
+            pins = self._scenario.worker_pins
+            check_memory(0, 0 if address else len(pins))
+        elif workers is not None:
             check_whole("workers", workers, 1)
             check_memory(0, 0 if address else workers)
-        pins = None if workers is None else numbered_workers(workers)
-        self._resources = ExitStack()
-        self._pool = self._resources.enter_context(open_pool(pins, settings))
+            pins = numbered_workers(workers)
+        self._out = None if out is None else Path(out).absolute()
+        if self._out:
+            check_run_directory(self._out)
+        resources = ExitStack()
+        self._pool = resources.enter_context(open_pool(pins, settings))
         self._numbers = count()
         self._closed = False
-        atexit.register(self.close)
+        self._close = resources.close
+        resources.callback(atexit.unregister, self._close)
+        atexit.register(self._close)
+        weakref.finalize(self, self._pool.watcher.errands.append, self._close).atexit = False
 
     @property
     def workers(self) -> list[WorkerInfo]:
         """The workers that are up, with `name`, `pid` and `host`. A replacement keeps the name."""
-        contacts = self._pool.contacts.copy()
+        contacts = self._pool.contacts.copy() if self._pool.lease.alive else {}
         return [contacts[name].info for name in self._pool.placement if name in contacts]
 
     def operator(
         self,
-        A: ArrayLike,
+        A: Any,
         tolerate: int = 1,
         *,
         dtype: DTypeLike | None = None,
         adapt: bool = False,
         patience: float = 1.0,
         deadline: float = 60.0,
+        policy: str | None = None,
+        master: str | None = None,
     ) -> CodedOperator:
-        """Encode A, put its shards on the workers, and return it as a SciPy LinearOperator.
+        """Put A's shards on the workers, and return it as a SciPy LinearOperator.
 
         Args:
-            A: A finite matrix, shape (rows, cols). A memory-mapped .npy is read in place, and must
-                not change while the operator is open; anything else is copied.
+            A: A finite matrix, shape (rows, cols): an array, a SciPy sparse matrix, an h5py, Zarr
+                or Dask array, a RowSource, or a path ("FILE" or "FILE:NAME"). A .npy file, mapped
+                or named, is read in place, and must not change while the operator is open.
             tolerate: How many workers may be silent at no cost. Where workers are spread over
-                several nodes it counts nodes, each with all its workers.
+                several machines it counts machines, each with all its workers.
             dtype: The precision to compute in. By default A's; integers become doubles.
             adapt: Move load toward the workers that prove faster.
             patience: Seconds without an answer to a ping before a worker counts as silent.
             deadline: Seconds after which a product raises DeadlineError.
+            policy: Plan from the cluster's scenario with this policy, in place of `tolerate`.
+            master: The scenario's master whose laws apply, and whose part of a policy's joint
+                plan this operator gets. By default the first one's laws, and all the workers.
 
         Raises:
             InputError: An argument cannot be used, or the shards would not fit in memory.
         """
         if self._closed:
             raise RunError("This cluster is closed. Start a new one with rayshard.Cluster().")
+        self._pool.lease.check()
         check_whole("tolerate", tolerate, 0)
         limits = Limits(patience, deadline)
-        matrix = _as_matrix(A)
-        own_dtype = working_dtype(matrix.dtype)
-        working = own_dtype if dtype is None else working_dtype(dtype)
-        if dtype is not None and not np.can_cast(own_dtype, working):
-            raise InputError(
-                f"dtype={working} would lose part of a {own_dtype} A. Convert A first."
-            )
-        check_finite(matrix, "A")
-        name = f"m{next(self._numbers)}"
-        return CodedOperator(self._pool, name, matrix, working, tolerate, limits, adapt)
+        index = self._check_planning(policy, master, adapt)
+        matrix = take_matrix(A, dtype, sole=bool(policy) or not tolerate)
+        wishes = Wishes(self._layout(matrix, tolerate, policy, adapt), limits, adapt, self._out)
+        shards = ShardedMatrix(self._pool, matrix, self._task(matrix, index), wishes)
+        operator = CodedOperator(shards, matrix.shape, matrix.dtype, self)
+        weakref.finalize(operator, self._pool.watcher.errands.append, shards.close).atexit = False
+        return operator
 
     def close(self) -> None:
         """Close every operator and stop the workers, and Ray too if it was started for them."""
         self._closed = True
-        atexit.unregister(self.close)
-        self._resources.close()
+        self._close()
 
     def __enter__(self) -> Self:
         return self
@@ -108,20 +140,61 @@ class Cluster:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _check_planning(self, policy: str | None, master: str | None, adapt: bool) -> int | None:
+        """Returns the place of `master` in the scenario."""
+        if policy is not None:
+            check_policy(policy)
+            if adapt:
+                raise InputError(
+                    "A policy's loads follow the scenario's laws, and do not adapt. Give policy "
+                    "or adapt, not both."
+                )
+        if not self._scenario and (policy or master is not None):
+            raise InputError(
+                f"{'A policy' if policy else 'master'} needs a scenario, for its delay laws. Pass "
+                "one to Cluster(scenario=...); `rayshard profile` measures one."
+            )
+        if not self._scenario or master is None:
+            return None
+        names = [known.name for known in self._scenario.masters]
+        if master not in names:
+            raise InputError(
+                f"Scenario {self._scenario.name} has no master {master!r}. Its masters are "
+                f"{', '.join(names)}."
+            )
+        return names.index(master)
 
-def _as_matrix(given: ArrayLike) -> np.ndarray:
-    if isinstance(given, scipy.sparse.sparray | scipy.sparse.spmatrix):
-        # Parity rows are dense whatever A is.
-        check_memory(int(np.prod(given.shape, dtype=float)) * given.dtype.itemsize, actors=0)
-        given = given.toarray()
-    if np.ma.is_masked(given):
-        raise InputError("A has masked entries. Give them values, as with A.filled(0).")
-    try:
-        matrix = given if isinstance(given, np.memmap) else np.asarray(given)
-    except ValueError as error:
-        raise InputError("A must be a matrix, but its rows differ in length.") from error
-    if not matrix.ndim:
-        raise InputError(f"A must be an array, not a {type(given).__name__}. Load or build it.")
-    if matrix.ndim != 2 or not matrix.size:
-        raise InputError(f"A must be a 2-D array that is not empty, got shape {matrix.shape}.")
-    return matrix
+    def _layout(
+        self, matrix: GivenMatrix, tolerate: int, policy: str | None, adapt: bool
+    ) -> Layout:
+        pool, (rows, cols) = self._pool, matrix.shape
+        if policy:
+            return PolicyLayout(PARITY, policy, pool.settings.message_s)
+        fill = matrix.sparse_bytes and matrix.sparse_bytes / (rows * cols * matrix.dtype.itemsize)
+        redundancy = cheapest_redundancy(rows, fill, pool.team, tolerate)
+        may_grow = pool.follows and bool(pool.settings.address or len(pool.machines) > 1)
+        return TolerantLayout(redundancy, tolerate, movable=adapt or may_grow)
+
+    def _task(self, matrix: GivenMatrix, index: int | None) -> Task:
+        if not self._scenario:
+            master = Master(f"m{next(self._numbers)}", *matrix.shape, dtype=matrix.dtype.name)
+            return Task(master, False, None, 0, self._delays)
+        scenario = self._scenario.alone(0) if index is None else self._scenario
+        index = index or 0
+        scenario = scenario.for_matrix(index, matrix.shape, matrix.dtype.name)
+        return Task(scenario.masters[index], False, scenario, index, self._delays)
+
+
+def _resolve_scenario(
+    given: Scenario | str | Path | None, delays: Delays, workers: int | None
+) -> Scenario | None:
+    check_choice("delays", delays, Delays)
+    if given is None:
+        if delays != "none":
+            raise InputError(f"delays={delays!r} needs a scenario to draw them from. Pass one.")
+        return None
+    if workers is not None:
+        raise InputError("A scenario lists its own workers. Give workers or scenario, not both.")
+    if not isinstance(given, Scenario | str | Path):
+        raise InputError(f"scenario must be a path, a name or a Scenario, got {given!r}.")
+    return resolve_delays(given if isinstance(given, Scenario) else load_scenario(given), delays)[0]

@@ -9,7 +9,7 @@ from ray.exceptions import RayError
 
 from rayshard.runtime.driver.lifetime import Lease
 from rayshard.runtime.driver.placement import Machine
-from rayshard.runtime.driver.pool import cause
+from rayshard.runtime.ray_errors import cause
 
 _TIMEOUT_S = 30.0
 

@@ -1,86 +1,63 @@
-"""A SciPy LinearOperator whose coded shards stay on a cluster's workers."""
+"""A SciPy LinearOperator whose shards stay on a cluster's workers."""
 
-import threading
-import weakref
-from dataclasses import dataclass
-from typing import Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
+from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
-from rayshard.coding.arrays import check_finite, working_dtype
-from rayshard.coding.code import as_real
-from rayshard.errors import RunError
-from rayshard.model.plan import MasterPlan
+from rayshard.coding.arrays import as_real, check_finite, working_dtype
+from rayshard.errors import InputError
 from rayshard.model.rounds import MasterRecord
-from rayshard.planning.operator.tolerant import OperatorAdapter, tolerant_plan
-from rayshard.runtime.driver.pool import Pool
-from rayshard.runtime.driver.remote_master import RemoteMaster
-from rayshard.runtime.master.round_log import Ledger
-from rayshard.runtime.settings import Limits, check_memory
+from rayshard.runtime.driver.resident.sharded import ShardedMatrix
 
 # Wider batches are split, so that no message or result buffer grows past about this size.
 _BATCH_BYTES = 32 << 20
 
 
-@dataclass
-class _Direction:
-    """The shards of A, or those of its transpose."""
+class BoundToProcess:
+    """Its sockets and actors cannot be copied."""
 
-    job: int
-    encode_s: float
-    adapter: OperatorAdapter | None
+    def __reduce_ex__(self, _: object) -> NoReturn:
+        raise NotCopyableError(
+            "A Cluster or its operator cannot be pickled, deep-copied or sent to another process. "
+            "Use threads, which can share them; with joblib, pass prefer='threads'."
+        )
 
-
-class CodedOperator(LinearOperator):
-    """The matrix given to `Cluster.operator`. Threads may share it; its products run in turn."""
-
-    def __init__(
-        self,
-        pool: Pool,
-        name: str,
-        matrix: np.ndarray,
-        dtype: np.dtype,
-        tolerate: int,
-        limits: Limits,
-        adapt: bool,
-    ) -> None:
-        super().__init__(dtype, matrix.shape)
-        self._ledger: Ledger | None = None
-        self._pool = pool
-        self._name = name
-        self._tolerate = tolerate
-        self._adapt = adapt
-        self._turn = threading.Lock()
-        self._directions: dict[bool, _Direction] = {}
-        self._check_room(self._first_plan(transposed=False), copied=matrix)
-        self._master = RemoteMaster(pool, name, matrix, dtype, limits)
-        weakref.finalize(self, pool.abandoned.append, self._master)
-        try:
-            self._direction(transposed=False)
-        except BaseException:
-            self.close()
-            raise
-
-    @property
-    def last_round(self) -> MasterRecord | None:
-        """The latest product's record: its delay, and who answered when."""
-        return self._ledger.record if self._ledger else None
-
-    @property
-    def master_pid(self) -> int | None:
-        """The master's process id on this machine. It changes when the master is restarted."""
-        return self._master.pid
-
-    def close(self) -> None:
-        """Stop the master and free the shards."""
-        self._master.close()
-
-    def __enter__(self) -> Self:
+    def __copy__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+
+class NotCopyableError(InputError, TypeError):
+    """A TypeError is what pickle raises for other such objects."""
+
+
+class _CheckedOperator(BoundToProcess, LinearOperator):
+    """SciPy would drop a vector's mask, and name no sizes when it does not fit."""
+
+    def dot(self, x: Any) -> Any:
+        return super().dot(self._checked(x, self.shape[1]))
+
+    def matvec(self, x: Any) -> Any:
+        return super().matvec(self._checked(x, self.shape[1]))
+
+    def matmat(self, X: Any) -> Any:
+        return super().matmat(self._checked(X, self.shape[1]))
+
+    def rmatvec(self, x: Any) -> Any:
+        return super().rmatvec(self._checked(x, self.shape[0]))
+
+    def rmatmat(self, X: Any) -> Any:
+        return super().rmatmat(self._checked(X, self.shape[0]))
+
+    def __rmul__(self, x: Any) -> Any:
+        return super().__rmul__(self._checked(x, self.shape[0], axis=-1))
+
+    def _adjoint(self) -> LinearOperator:
+        return _Flipped(self, conjugate=False)
+
+    def _transpose(self) -> LinearOperator:
+        return _Flipped(self, conjugate=True)
 
     def _matvec(self, vector: np.ndarray) -> np.ndarray:
         return self._matmat(np.reshape(vector, (-1, 1)))
@@ -88,72 +65,114 @@ class CodedOperator(LinearOperator):
     def _rmatvec(self, vector: np.ndarray) -> np.ndarray:
         return self._rmatmat(np.reshape(vector, (-1, 1)))
 
+    def _checked(self, x: Any, length: int, axis: int = 0) -> Any:
+        if type(x) is not np.ndarray:
+            if isinstance(x, LinearOperator) or np.isscalar(x):
+                return x
+            if np.ma.is_masked(x):
+                raise InputError(
+                    "The vector has masked entries. Give them values, as with x.filled(0)."
+                )
+            x = x.toarray() if issparse(x) else x
+        shape = x.shape if type(x) is np.ndarray else np.shape(x)
+        if len(shape) in (1, 2) and shape[axis] != length:
+            raise InputError(
+                f"dimension mismatch: the operator is {self.shape[0]} × {self.shape[1]}, so the "
+                f"vector needs {length} entries, but it has {shape[axis]} (shape {shape})."
+            )
+        return x
+
+
+class _Flipped(_CheckedOperator):
+    """The adjoint of `original` or, if that is then `conjugate`d, its transpose."""
+
+    def __init__(self, original: _CheckedOperator, conjugate: bool) -> None:
+        super().__init__(original.dtype, original.shape[::-1])
+        self.A = original
+        self.args = (original,)
+        self._flip = np.conj if conjugate and original.dtype.kind == "c" else np.asarray
+
     def _matmat(self, vectors: np.ndarray) -> np.ndarray:
-        return self._multiply(vectors, transposed=False)
+        return self._flip(self.A._rmatmat(self._flip(vectors)))
 
     def _rmatmat(self, vectors: np.ndarray) -> np.ndarray:
-        return self._multiply(vectors.conj(), transposed=True).conj()
+        return self._flip(self.A._matmat(self._flip(vectors)))
+
+
+class CodedOperator(_CheckedOperator):
+    """The matrix given to `Cluster.operator`. Threads may share it; its products run in turn."""
+
+    def __init__(
+        self, shards: ShardedMatrix, shape: tuple[int, int], dtype: np.dtype, cluster: object
+    ) -> None:
+        super().__init__(dtype, shape)
+        self._shards = shards
+        # A cluster that nothing refers to stops its workers.
+        self._cluster = cluster
+
+    @property
+    def last_round(self) -> MasterRecord | None:
+        """The latest product's record: its delay, and who answered when."""
+        return self._shards.last_round
+
+    @property
+    def master_pid(self) -> int | None:
+        """The master's process id on its machine. It changes when the master is restarted."""
+        return self._shards.master.pid
+
+    @property
+    def tolerance(self) -> int:
+        """How many workers, or machines if they are on several, may now be silent at no cost."""
+        return self._shards.tolerance()
+
+    @property
+    def stored_bytes(self) -> int:
+        """The size of all its shards, the adjoint's too."""
+        return self._shards.stored_bytes()
+
+    def close(self) -> None:
+        """Stop the master and free the shards."""
+        self._shards.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        layout, (rows, cols) = self._shards.layout, self.shape
+        return (
+            f"<{rows}x{cols} CodedOperator with dtype={self.dtype}, "
+            f"{layout.redundancy.name}, {layout.policy}>"
+        )
+
+    def _matmat(self, vectors: np.ndarray) -> np.ndarray:
+        return self._multiply(np.asarray(vectors), transposed=False)
+
+    def _rmatmat(self, vectors: np.ndarray) -> np.ndarray:
+        if self.dtype.kind != "c":
+            return self._multiply(np.asarray(vectors), transposed=True)
+        return self._multiply(np.asarray(vectors).conj(), transposed=True).conj()
 
     def _multiply(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
-        given = np.asarray(vectors)
-        dtype = np.result_type(self.dtype, working_dtype(given.dtype))
-        vectors = np.ascontiguousarray(given, dtype)
-        check_finite(vectors[:, 0] if vectors.shape[1] == 1 else vectors, "The vector")
+        dtype = self.dtype
+        if vectors.dtype != dtype:
+            dtype = np.result_type(dtype, working_dtype(vectors.dtype))
+            vectors = np.ascontiguousarray(vectors, dtype)
         if not vectors.size:
             return np.empty((self.shape[transposed], 0), dtype)
-        if self.dtype.kind != "c":
-            # A real matrix takes real and imaginary parts as separate columns.
-            vectors = as_real(vectors)
         width = max(1, _BATCH_BYTES // (max(self.shape) * vectors.itemsize))
-        parts = [
-            self._product(vectors[:, start : start + width], transposed)
-            for start in range(0, vectors.shape[1], width)
-        ]
-        # Joining also copies: results arrive read-only, and solvers write to theirs.
-        return np.concatenate(parts, axis=1).view(dtype)
-
-    def _product(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
-        with self._turn:
-            if self._master.closed:
-                raise RunError("This operator is closed. Make a new one with cluster.operator(A).")
-            direction = self._direction(transposed)
-            result, self._ledger = self._master.submit(direction.job, 0, vectors)()
-            if direction.adapter:
-                direction.adapter.observe(self._ledger.record)
-                if plan := direction.adapter.revise(direction.encode_s):
-                    old = direction.job
-                    direction.job, direction.encode_s = self._prepare(plan, transposed)
-                    self._master.discard(old)
-            return result
-
-    def _direction(self, transposed: bool) -> _Direction:
-        if transposed not in self._directions:
-            plan = self._first_plan(transposed)
-            self._check_room(plan)
-            adapter = (
-                OperatorAdapter(*self._task(transposed), self._hosts()) if self._adapt else None
-            )
-            self._directions[transposed] = _Direction(*self._prepare(plan, transposed), adapter)
-        return self._directions[transposed]
-
-    def _prepare(self, plan: MasterPlan, transposed: bool) -> tuple[int, float]:
-        return self._master.prepare(plan, "resident", transposed=transposed)
-
-    def _first_plan(self, transposed: bool) -> MasterPlan:
-        return tolerant_plan(*self._task(transposed), hosts=self._hosts())
-
-    def _task(self, transposed: bool) -> tuple[str, int, list[str], int]:
-        return self._name, self.shape[transposed], list(self._pool.placement), self._tolerate
-
-    def _hosts(self) -> list[str] | None:
-        """Workers that share a node fail together, unless that node is all there is."""
-        hosts = [machine.node_id for machine in self._pool.placement.values()]
-        return hosts if len(set(hosts)) > 1 else None
-
-    def _check_room(self, plan: MasterPlan, copied: np.ndarray | None = None) -> None:
-        needed = 0 if copied is None or isinstance(copied, np.memmap) else copied.nbytes
-        row_bytes = self.shape[0] * self.shape[1] // plan.rows * self.dtype.itemsize
-        for node in plan.nodes:
-            if self._pool.placement[node.node].local:
-                needed += plan.node_rows(node) * row_bytes
-        check_memory(needed, actors=1)
+        split_complex = dtype.kind != self.dtype.kind
+        if vectors.shape[1] <= width and not split_complex:
+            return self._shards.multiply(vectors, transposed)
+        # Here, since the parts would name the wrong column.
+        check_finite(vectors[:, 0] if vectors.shape[1] == 1 else vectors, "The vector")
+        result = np.empty((self.shape[transposed], vectors.shape[1]), dtype)
+        # A real matrix takes real and imaginary parts as separate columns.
+        given, out = (as_real(vectors), as_real(result)) if split_complex else (vectors, result)
+        width *= given.shape[1] // vectors.shape[1]
+        for start in range(0, given.shape[1], width):
+            part = slice(start, start + width)
+            out[:, part] = self._shards.multiply(given[:, part], transposed)
+        return result

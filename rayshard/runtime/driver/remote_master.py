@@ -1,257 +1,259 @@
-"""The driver's handle on a master actor. It restarts a master that dies, and repeats the call."""
+"""The driver's handle on a master. It restarts one that dies, and repeats the call."""
 
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
 from typing import Any, TypeVar
 
 import numpy as np
-import ray
-from ray.exceptions import GetTimeoutError, RayActorError, RayError, RayTaskError
 
-from rayshard.errors import DeadlineError, RunError
-from rayshard.model.delays import DelaySource, Mode
+from rayshard.coding.scaling import ScaledVectors
+from rayshard.errors import RunError
 from rayshard.model.plan import MasterPlan
 from rayshard.model.rounds import MasterRecord
 from rayshard.model.scenario import Pin
+from rayshard.runtime.driver.machines import START_TIMEOUT_S, live_machines
+from rayshard.runtime.driver.master_process import MasterLostError, MasterProcess
+from rayshard.runtime.driver.matrix import GivenMatrix
 from rayshard.runtime.driver.placement import place_master
-from rayshard.runtime.driver.pool import (
-    START_TIMEOUT_S,
-    Pool,
-    cause,
-    live_machines,
-    log,
-    start_actor,
-)
-from rayshard.runtime.master.actor import MasterActor, Prepared
-from rayshard.runtime.master.job import JobSpec
+from rayshard.runtime.driver.pool import Pool, log
+from rayshard.runtime.driver.progress import encoding_progress
+from rayshard.runtime.master.actor import JobStatus, MasterSetup, Prepared
+from rayshard.runtime.master.job import Assignment, JobSpec
 from rayshard.runtime.master.membership import new_id
-from rayshard.runtime.master.round_log import Ledger
-from rayshard.runtime.master.shared_matrix import share_matrix
+from rayshard.runtime.master.round_log import RoundLog, read_totals
 from rayshard.runtime.settings import Limits
-from rayshard.runtime.wire.channel import reachable
-from rayshard.runtime.wire.requests import Door
+from rayshard.runtime.wire.messages import Request
 from rayshard.runtime.worker.actor import WorkerContact
 
 T = TypeVar("T")
 
-_ATTEMPTS = 4
-_PROBE_AFTER_S = 1.0
+# Before each restart. What killed a master, such as a lack of memory, may take a moment to pass.
+_PAUSES_S = 0.0, 0.5, 2.0
 # The master reports a missed deadline itself. Only a stuck one takes this much longer.
 _GRACE_S = 2.0
-# Encoding and shipping slower than this means a stuck master, not a slow disk or link.
-_LEAST_BYTES_PER_S = 2e5
+_BETWEEN_LOOKS_S = 0.5
+
+
+@dataclass(eq=False)
+class RemoteJob:
+    """`plans` holds, by revision, those that the master may still be following."""
+
+    number: int
+    spec: JobSpec
+    plans: dict[int, MasterPlan]
+    prepared: Prepared = field(default_factory=lambda: Prepared(0.0, (), (), None))
+
+    @property
+    def latest(self) -> Assignment:
+        revision, plan = max(self.plans.copy().items())
+        return Assignment(revision, plan, self.spec.mode)
 
 
 class RemoteMaster:
-    """One thread at a time may prepare jobs and run products."""
+    """One thread at a time may prepare jobs and run products. Any may `revise` and `look`."""
 
     def __init__(
-        self,
-        pool: Pool,
-        name: str,
-        matrix: np.ndarray,
-        dtype: np.dtype,
-        limits: Limits,
-        pin: Pin | None = None,
+        self, pool: Pool, name: str, matrix: GivenMatrix, limits: Limits, pin: Pin | None = None
     ) -> None:
         self.name = name
         self.pid: int | None = None
         self._pool = pool
         self._pin = pin or Pin()
+        self._dtype, self._rows = matrix.dtype, matrix.shape[0]
         self._product_s = limits.deadline + _GRACE_S
         self._key = new_id()
         self._numbers = count()
-        self._specs: dict[int, JobSpec] = {}
+        self._jobs: dict[int, RemoteJob] = {}
         self._slow_channel: set[str] = set()
-        self._setup_s = START_TIMEOUT_S + matrix.nbytes / _LEAST_BYTES_PER_S
+        self._notices = 0
         self.machine = place_master(name, self._pin, pool.machines)
-        shared = share_matrix(matrix, self.machine.local)
-        self._arguments: tuple[Any, ...] = name, self._key, shared, dtype, pool.keys, limits
-        self._swapping = threading.Lock()
-        self._actor: Any = None
-        self._greeted: Any = None
-        self._door: Door | None = None
-        self._stuck = False
-        self._start()
+        with pool.lease.calls():
+            rows, self._reader = matrix.share(self.machine.local)
+        self._setup: MasterSetup | None = MasterSetup(
+            name, self._key, rows, matrix.dtype, pool.channels, limits
+        )
+        self._swapping = threading.RLock()
+        # It is `_started` only once it can take news of workers and plans.
+        self._process = MasterProcess(pool.lease, self._setup, self.machine)
+        self._started: MasterProcess | None = None
         pool.listeners.append(self)
 
     @property
     def closed(self) -> bool:
-        return not self._arguments
+        return self._setup is None
 
-    def worker_died(self, name: str) -> None:
-        with self._swapping:
-            self._actor.retire.remote(name)
+    def worker_died(self, contact: WorkerContact) -> None:
+        self._tell("retire", contact)
 
     def worker_started(self, contact: WorkerContact) -> None:
-        with self._swapping:
-            self._actor.attach.remote([contact])
+        self._tell("attach", [contact])
 
-    def prepare(
-        self,
-        plan: MasterPlan,
-        mode: Mode,
-        delays: dict[str, DelaySource] | None = None,
-        transposed: bool = False,
-    ) -> tuple[int, float]:
-        """Encode for `plan`. Returns the job's number and the seconds that encoding took."""
-        spec = JobSpec(next(self._numbers), plan, mode, delays or {}, transposed)
-        encode_s = self._persist(lambda: partial(self._prepare, spec))()
-        self._specs[spec.number] = spec
-        return spec.number, encode_s
+    def prepare(self, spec: JobSpec) -> RemoteJob:
+        """Encode, and give the workers their shards."""
+        job = RemoteJob(next(self._numbers), spec, {0: spec.plan})
+        self._persist(lambda: partial(self._prepare, job))()
+        self._jobs[job.number] = job
+        return job
 
-    def discard(self, job: int) -> None:
-        del self._specs[job]
-        self._actor.discard.remote(job)
+    def revise(self, job: RemoteJob, plan: MasterPlan) -> None:
+        """Move to another plan of the same code, in the background."""
+        job.plans[max(job.plans.copy()) + 1] = plan
+        self._tell("revise", job.number, job.latest, self._contacts(plan))
+
+    def discard(self, job: RemoteJob) -> None:
+        del self._jobs[job.number]
+        self._tell("discard", job.number)
+
+    def look(self, job: RemoteJob, timeout: float) -> JobStatus | None:
+        """A job's state, or None if the master does not give it in time."""
+        with suppress(RunError):
+            if process := self._started:
+                return next(iter(process.poll(process.tell("status", job.number), timeout)), None)
+        return None
+
+    def status(self, job: RemoteJob) -> JobStatus:
+        return self._call("status", job.number)
 
     def submit(
-        self, job: int, round_index: int, vectors: np.ndarray
-    ) -> Callable[[], tuple[np.ndarray, Ledger]]:
-        """Start a product with `vectors` (cols, k). The function returned waits for it."""
+        self, job: RemoteJob, round_index: int, vectors: np.ndarray, transposed: bool = False
+    ) -> Callable[[], tuple[np.ndarray, RoundLog]]:
+        """Start a product with `vectors` (length, k). The function returned waits for it."""
 
-        def begin() -> Callable[[], Any]:
-            if self._door:
-                self._door.ask(job, round_index, vectors)
-                return partial(self._await_answer, self._door)
-            return self._waiter(self._actor.multiply.remote(job, round_index, vectors))
+        def begin() -> Callable[[], tuple[np.ndarray, RoundLog]]:
+            process = self._process
+            scaled = ScaledVectors(vectors, self._dtype, process.allocate)
+            wait = process.ask(job.number, round_index, transposed, scaled.array, self._product_s)
 
-        wait = self._persist(begin)
+            def finish() -> tuple[np.ndarray, RoundLog]:
+                answer = wait()
+                return scaled.restore(answer.array), self._read_log(job, answer.log)
 
-        def finish() -> tuple[np.ndarray, Ledger]:
-            result, table = wait()
-            ledger = Ledger(self._specs[job].plan, table)
-            for node in ledger.unresponsive:
-                self._pool.suspect(node)
-            return result, ledger
+            return finish
 
-        return finish
+        return self._persist(begin)
 
     def time_nodes(
-        self, job: int, round_index: int, vectors: np.ndarray, nodes: set[str]
+        self, job: RemoteJob, round_index: int, vectors: np.ndarray, nodes: set[str]
     ) -> MasterRecord:
-        arguments = job, round_index, vectors, nodes
-        table = self._persist(lambda: self._waiter(self._actor.time_nodes.remote(*arguments)))()
-        return Ledger(self._specs[job].plan, table).record
+        scaled = ScaledVectors(vectors, self._dtype).array
+        request = Request(0, job.number, round_index, False, scaled)
+        return self._read_log(job, self._call("time_nodes", request, nodes)).record
 
     def close(self) -> None:
         """Stop the master and free its shards."""
-        if self.closed:
+        if self._pool.lease.inherited:
             return
+        with self._swapping:
+            if self.closed:
+                return
+            self._setup = self._started = self._reader = None
         self._pool.listeners.remove(self)
-        self._arguments, self._door = (), None
-        if ray.is_initialized():
-            ray.kill(self._actor)
-            for contact in list(self._pool.contacts.values()):
+        self._process.stop()
+        self._jobs = {}
+        with suppress(RunError), self._pool.lease.calls():
+            for contact in self._pool.contacts.copy().values():
                 contact.actor.release.remote(self._key)
 
-    def _start(self) -> None:
-        self._door = None
-        with self._swapping:
-            self._actor = start_actor(
-                MasterActor, self.machine, *self._arguments, self.machine.cpus, max_concurrency=4
-            )
+    def _tell(self, method: str, *arguments: Any) -> None:
+        if process := self._started:
+            process.tell(method, *arguments)
 
-    def _prepare(self, spec: JobSpec) -> float:
+    def _call(self, method: str, *arguments: Any) -> Any:
+        def call() -> Any:
+            return self._process.call(method, *arguments, timeout=self._product_s)
+
+        return self._persist(lambda: call)()
+
+    def _contacts(self, plan: MasterPlan) -> list[WorkerContact]:
         contacts = self._pool.contacts.copy()
-        mine = [contacts[node.node] for node in spec.plan.nodes if node.node in contacts]
-        prepared: Prepared = self._get(self._actor.prepare.remote(spec, mine), self._setup_s)
-        slow = list(prepared.slow_channel)
-        keys, endpoint = self._pool.keys, prepared.door
-        if keys and self._greeted is not self._actor:
-            self._greeted = self._actor
-            if endpoint and reachable([endpoint], keys):
-                self._door = Door(keys, endpoint)
-            else:
-                slow.append("the program that started it")
-        self.pid = prepared.pid
-        self._report_channel(slow)
-        return prepared.encode_s
+        return [contacts[node.node] for node in plan.nodes if node.node in contacts]
+
+    def _prepare(self, job: RemoteJob) -> None:
+        process = self._process
+        if self._started is not process:
+            self.pid, self._notices = process.start(self._reader), 0
+            self._started = process
+        assignment = job.latest
+        arguments = job.spec, assignment, self._contacts(assignment.plan), job.prepared.memory
+        call = process.tell("prepare", job.number, *arguments)
+        # Copies and the transpose need a look at every row before they can be encoded.
+        passes = 2 if job.spec.copies or job.spec.transposed else 1
+        with encoding_progress(passes * self._rows) as show:
+            # A source may take any time, so it is enough that the master answers.
+            while not (results := process.poll(call, _BETWEEN_LOOKS_S)):
+                show(process.call("rows_done", timeout=START_TIMEOUT_S))
+        job.prepared = results[0]
+        driver = ["the program that started it"] if process.by_ray else []
+        self._report_channel([*job.prepared.slow_channel, *driver])
+
+    def _read_log(self, job: RemoteJob, written: bytes) -> RoundLog:
+        totals = read_totals(written)
+        round_log = RoundLog(written, totals, job.plans[totals.revision], job.prepared.block_rows)
+        if len(job.plans) > 1:
+            for revision in [number for number in job.plans.copy() if number < totals.revision]:
+                del job.plans[revision]
+        if totals.missing_nodes:
+            for node in round_log.unresponsive:
+                self._pool.suspect(node)
+        if totals.notices > self._notices:
+            notices = self._process.call("notices", timeout=self._product_s)
+            for notice in notices[self._notices :]:
+                log.warning("%s", notice)
+            self._notices = len(notices)
+        return round_log
 
     def _persist(self, begin: Callable[[], Callable[[], T]]) -> Callable[[], T]:
         """Begin a call now, and return a function that sees it through the master's deaths."""
-        first = None if self._stuck else begin()
+        first = None if self._process.stuck or self.closed else begin()
 
         def wait() -> T:
-            attempt, reason = first, ""
-            for _ in range(_ATTEMPTS):
+            with suppress(MasterLostError):
+                if first:
+                    return first()
+            for pause_s in _PAUSES_S:
+                time.sleep(pause_s)
                 try:
-                    if attempt is None:
-                        self._restart()
-                        attempt = begin()
-                    return attempt()
-                except RayActorError as error:
-                    attempt, reason = None, cause(error)
+                    self._restart()
+                    return begin()()
+                except MasterLostError as error:
+                    reason = error
             raise RunError(
-                f"Master {self.name} died {_ATTEMPTS} times in a row. Check its machine's memory "
-                f"with `rayshard doctor`. Ray said: {reason}"
+                f"Master {self.name} died {len(_PAUSES_S) + 1} times in a row. Check its machine's "
+                f"memory with `rayshard doctor`. Ray said: {reason}"
             )
 
         return wait
 
-    def _waiter(self, call: Any) -> Callable[[], Any]:
-        return partial(self._get, call, self._product_s)
-
-    def _await_answer(self, door: Door) -> list[np.ndarray]:
-        """Only Ray knows when an actor has died, so ask it whenever an answer is slow."""
-        give_up, probe = time.monotonic() + self._product_s, None
-        while (arrays := door.answer(_PROBE_AFTER_S)) is None:
-            if time.monotonic() > give_up:
-                raise self._no_answer(self._product_s)
-            if self.closed:
-                raise RunError(f"Master {self.name} was closed while it was working.")
-            if probe is None:
-                probe = self._actor.alive.remote()
-            if ray.wait([probe], timeout=0.02)[0]:
-                probe = self._get(probe, _GRACE_S)
-        return arrays or self._get(self._actor.raise_failure.remote(), _GRACE_S)
-
-    def _no_answer(self, timeout: float) -> DeadlineError:
-        self._stuck = True
-        return DeadlineError(
-            f"Master {self.name} did not answer in {timeout:.4g} s. The next product restarts "
-            "it. If it was only slow, allow a longer deadline.",
-            [self.name],
-        )
-
-    def _get(self, call: Any, timeout: float) -> Any:
-        try:
-            return ray.get(call, timeout=timeout)
-        except GetTimeoutError:
-            raise self._no_answer(timeout) from None
-        except RayActorError:
-            raise
-        except RayTaskError as error:
-            if isinstance(error.cause, RunError):
-                raise error.cause from None
-            raise RunError(f"Master {self.name} failed: {cause(error)}") from error
-        except RayError as error:
-            self._stuck = True
-            raise RunError(f"Ray lost master {self.name}: {cause(error)}") from error
-
     def _restart(self) -> None:
-        if self.closed:
-            raise RunError(f"Master {self.name} was closed while it was working.")
-        log.warning("Master %s stopped answering. Restarting it.", self.name)
-        self._stuck = True
-        ray.kill(self._actor)
-        machines = live_machines()
-        if self.machine not in machines:
-            self.machine = place_master(self.name, self._pin, machines)
-        self._start()
-        for spec in self._specs.values():
-            self._prepare(spec)
-        self._stuck = False
+        with self._swapping, self._pool.lease.calls():
+            if not self._setup:
+                raise RunError(f"Master {self.name} was closed while it was working.")
+            log.warning("Master %s stopped answering. Restarting it.", self.name)
+            self._started, self._process.stuck = None, True
+            self._process.stop()
+            machines = live_machines()
+            if self.machine not in machines:
+                self.machine = place_master(self.name, self._pin, machines)
+            self._process = MasterProcess(self._pool.lease, self._setup, self.machine)
+        # Until it has every job again, the next call must start afresh.
+        self._process.stuck = True
+        for job in list(self._jobs.values()):
+            self._prepare(job)
+        self._process.stuck = False
 
     def _report_channel(self, names: list[str]) -> None:
         slow = [name for name in names if name not in self._slow_channel]
         self._slow_channel.update(slow)
-        if not slow or self._pool.channel == "ray":
+        channel = self._pool.settings.channel
+        if not slow or channel == "ray":
             return
         problem = f"The fast channel from {self.name} to {', '.join(slow)} did not connect"
         advice = "Allow TCP between the nodes on all ports"
-        if self._pool.channel == "zmq":
+        if channel == "zmq":
             raise RunError(f"{problem}. {advice}, or choose the channel `auto` or `ray`.")
         log.warning("%s, so slower Ray calls are used. %s.", problem, advice)

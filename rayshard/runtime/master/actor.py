@@ -1,194 +1,247 @@
-"""The master actor: it encodes its matrix, keeps its workers supplied, and runs rounds."""
+"""The master actor: the calls that the driver, the workers and the stripe tasks make on it."""
 
 import gc
 import os
 import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ray
-import zmq
 
-from rayshard.runtime.master.connection import Link
-from rayshard.runtime.master.job import Job, JobSpec
-from rayshard.runtime.master.membership import Member, Roster, new_id
-from rayshard.runtime.master.round_loop import Exchange
-from rayshard.runtime.master.shared_matrix import SharedMatrix
+from rayshard.coding.blocks import Piece
+from rayshard.coding.encoding import Allocate
+from rayshard.coding.row_source import RowSource
+from rayshard.runtime.master.job import Assignment, Job, JobSpec
+from rayshard.runtime.master.membership import Membership
+from rayshard.runtime.master.nodes import Nodes
+from rayshard.runtime.master.round_loop import RoundLoop
+from rayshard.runtime.master.shard_keeper import ShardKeeper
+from rayshard.runtime.master.supply import SharedRows
+from rayshard.runtime.master.supply.encodings import copy_encoding, parity_encoding
+from rayshard.runtime.master.supply.from_driver import DriverReads
+from rayshard.runtime.master.supply.from_shards import ShardRows
 from rayshard.runtime.settings import Limits
-from rayshard.runtime.wire.channel import Keys, Mailbox, dialing_socket
-from rayshard.runtime.wire.requests import open_door
+from rayshard.runtime.wire.channels import Address, Channels
+from rayshard.runtime.wire.mailbox import Peer
+from rayshard.runtime.wire.messages import Answer, Request, pack, unpack
+from rayshard.runtime.wire.requests import serve_requests
 from rayshard.runtime.worker.actor import WorkerContact
-from rayshard.runtime.worker.server import Node, Session
-from rayshard.runtime.worker.task import NodeJob
+from rayshard.runtime.worker.shards import Fill, Shards
 
 _LEAST_SETUP_TIMEOUT_S = 3.0
+_MOST_NOTICES = 20
+
+
+@dataclass(frozen=True)
+class MasterSetup:
+    """Workers know a master by its `key`, which outlives a restart."""
+
+    name: str
+    key: int
+    rows: SharedRows
+    dtype: np.dtype
+    channels: Channels
+    limits: Limits
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """What making a job ready took. `encode_s` includes sending shards that stay resident."""
+    """A job that is ready. `encode_s` includes sending shards that stay resident.
+
+    `slow_channel` names the workers reached by Ray calls. `memory`, if any, lets a restarted
+    master prepare the job again without the rows.
+    """
 
     encode_s: float
     slow_channel: tuple[str, ...]
-    pid: int
-    door: str | None
+    block_rows: tuple[int, ...]
+    memory: Any
+
+
+@dataclass(frozen=True)
+class JobStatus:
+    """The plan's `revision`, the workers that can serve it now, and the size of all its shards."""
+
+    revision: int
+    usable: frozenset[str]
+    stored_bytes: int
 
 
 class MasterActor:
-    """A threaded actor: `deliver`, `attach` and `retire` arrive while a round runs."""
+    """A threaded actor: other calls arrive while a round runs, or while a job is prepared."""
 
-    def __init__(
-        self,
-        name: str,
-        key: int,
-        matrix: SharedMatrix,
-        dtype: np.dtype,
-        keys: Keys | None,
-        limits: Limits,
-        cpus: int,
-    ) -> None:
-        self._name = name
-        self._shared = matrix
-        self._dtype = dtype
-        self._limits = limits
+    def __init__(self, setup: MasterSetup, cpus: int) -> None:
+        self._setup = setup
         self._cpus = cpus
-        self._mailbox = Mailbox(dialing_socket(keys) if keys else None)
-        timeout = max(_LEAST_SETUP_TIMEOUT_S, 3 * limits.patience)
-        self._roster = Roster(key, keys, ray.get_runtime_context().current_actor, timeout)
+        self.handle = ray.get_runtime_context().current_actor
+        self.driver_reads = DriverReads()
+        self._own = Shards()
+        self._membership = Membership(setup.key, setup.channels, self.handle)
+        patience = setup.limits.patience
+        self._nodes = Nodes(setup.name, self._own, self._membership, setup.channels, patience)
         self._in_round = threading.Lock()
-        self._epoch = 0
-        self._linked: dict[str, Member] = {}
-        self._links: dict[str, Link] = {}
-        self._own_jobs: dict[int, NodeJob] = {}
+        self._preparing: int | None = None
+        self._planned: Collection[str] = ()
+        self._rows_done = 0
+        self._notices: list[str] = []
         self._failure: Exception | None = None
-        self._door: str | None = None
-        if keys:
-            with suppress(zmq.ZMQError):
-                self._door = open_door(keys, ray.util.get_node_ip_address(), self._answer)
-        # A full collection over Ray's modules would stall a round for tens of milliseconds.
-        gc.freeze()
 
-    @cached_property
-    def _matrix(self) -> np.ndarray:
-        # Not opened at the start, where an error would look like a crash.
-        return self._shared.open()
-
-    def deliver(self, frame: bytes) -> None:
-        self._mailbox.put(frame)
+    def start(self) -> tuple[int, Address]:
+        """Open the rows, where an error does not look like a crash. Returns how to reach it."""
+        setup = self._setup
+        self._supply = setup.rows.open(setup.dtype, self)
+        timeout = max(_LEAST_SETUP_TIMEOUT_S, 3 * setup.limits.patience)
+        self._keeper = ShardKeeper(
+            self._membership, self._supply, self._own, self._in_round, timeout, self.notify
+        )
+        return os.getpid(), serve_requests(
+            setup.channels, ray.util.get_node_ip_address(), self._answer
+        )
 
     def attach(self, contacts: list[WorkerContact]) -> None:
         for contact in contacts:
-            self._roster.attach(contact)
+            self._membership.attach(contact)
 
-    def retire(self, name: str) -> None:
-        self._roster.retire(name)
+    def retire(self, contact: WorkerContact) -> None:
+        self._membership.retire(contact)
 
-    def prepare(self, spec: JobSpec, contacts: list[WorkerContact]) -> Prepared:
+    def prepare(
+        self,
+        number: int,
+        spec: JobSpec,
+        assignment: Assignment,
+        contacts: list[WorkerContact],
+        memory: Any,
+    ) -> Prepared:
         self.attach(contacts)
-        job = Job(spec, self._matrix, self._dtype, self._cpus)
-        start = time.monotonic()
-        if job.ships_in_rounds:
-            job.coded = job.encoder.encode()
-        if self._name in job.blocks:
-            self._keep_own_share(job)
-        encode_s = time.monotonic() - start
-        silent = [name for name, link in list(self._links.items()) if link.silent(start)]
-        encode_s += self._roster.add_job(job, silent)
-        members = list(self._roster.members.items())
-        slow = tuple(name for name, m in members if name in job.blocks and m.joined and not m.fast)
+        self._preparing, self._rows_done = threading.get_ident(), 0
+        self._planned = assignment.resident
+        try:
+            if memory:
+                encoding = memory[0]
+                self._supply.recall(memory[1])
+            elif spec.copies:
+                encoding = copy_encoding(self._supply, spec.plan)
+            else:
+                encoding = parity_encoding(self._supply, spec.plan, spec.transposed, self._cpus)
+            job = Job(number, spec, encoding, assignment)
+            encode_s = self._keeper.add_job(job, self._nodes.silent(), learned=bool(memory))
+        except BaseException:
+            self._keeper.remove_job(number)
+            raise
+        finally:
+            self._preparing = None
         with self._in_round:
-            self._update_links()
-        return Prepared(encode_s, slow, os.getpid(), self._door)
+            self._nodes.follow_membership()
+        # A full collection over Ray's modules would stall a round for tens of milliseconds.
+        gc.freeze()
+        members = self._membership.members.copy().values()
+        slow = (
+            m.name for m in members if m.name in assignment.resident and m.joined and not m.route
+        )
+        rows = map(encoding.block_rows, range(spec.plan.plain_blocks if spec.copies else 0))
+        known = self._supply.memory()
+        return Prepared(
+            encode_s, tuple(slow), tuple(rows), None if known is None else (encoding, known)
+        )
+
+    def revise(self, number: int, assignment: Assignment, contacts: list[WorkerContact]) -> None:
+        self.attach(contacts)
+        self._planned = assignment.resident
+        self._keeper.revise(number, assignment)
 
     def discard(self, number: int) -> None:
-        self._own_jobs.pop(number, None)
-        self._roster.remove_job(number)
+        self._keeper.remove_job(number)
 
-    def multiply(
-        self, number: int, round_index: int, vectors: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        with self._exchange(number, round_index, vectors) as exchange:
-            return exchange.multiply()
+    def status(self, number: int) -> JobStatus:
+        job, members = self._keeper.jobs[number], self._membership.members.copy().values()
+        if self._in_round.acquire(blocking=False):
+            try:
+                self._nodes.catch_up()
+            finally:
+                self._in_round.release()
+        assignment = job.assignment
+        wanted = assignment.resident
+        usable = {m.name for m in members if m.name in wanted and m.holds(number, wanted[m.name])}
+        shards = [member.held.get(number, {}) for member in members] + [self._own.held()[number]]
+        stored = job.shipped_bytes + sum(sum(sizes.values()) for sizes in shards)
+        return JobStatus(assignment.revision, frozenset(usable - self._nodes.silent()), stored)
 
-    def time_nodes(
-        self, number: int, round_index: int, vectors: np.ndarray, nodes: set[str]
-    ) -> np.ndarray:
-        with self._exchange(number, round_index, vectors) as exchange:
-            return exchange.time_nodes(nodes)
+    def deliver(self, frame: bytes) -> None:
+        self._nodes.mailbox.put(unpack(frame))
+
+    def multiply(self, frame: bytes) -> bytes:
+        """Answer a packed request by Ray."""
+        request = unpack(frame)
+        assert isinstance(request, Request)
+        return pack(self._run(request, np.empty))
+
+    def time_nodes(self, request: Request, nodes: set[str]) -> bytes:
+        return self._run(request, np.empty, nodes).log
 
     def alive(self) -> None:
         """Returns at once, or fails if this actor is dead."""
 
     def raise_failure(self) -> None:
-        """Raise what made the last request through the door fail."""
+        """Raise what made the last request on another channel fail. Only Ray can carry it."""
         assert self._failure
         raise self._failure
 
-    def _answer(self, number: int, round_index: int, vectors: np.ndarray) -> tuple[np.ndarray, ...]:
+    def notices(self) -> list[str]:
+        return self._notices
+
+    def rows_done(self) -> int:
+        return self._rows_done
+
+    def store(self, fill: Fill, pieces: dict[int, Piece]) -> None:
+        self._own.store(fill, pieces)
+
+    def wanted_rows(self, timeout: float) -> tuple[int, range] | None:
+        return self.driver_reads.wanted(timeout)
+
+    def give_rows(self, number: int, rows: Any) -> None:
+        self.driver_reads.give(number, rows)
+
+    def advance(self, rows: int) -> None:
+        self._rows_done += rows
+
+    def notify(self, message: str) -> None:
+        if message not in self._notices and len(self._notices) < _MOST_NOTICES:
+            self._notices.append(message)
+
+    def attended(self) -> bool:
+        return self._preparing == threading.get_ident()
+
+    def machines(self) -> dict[str, int]:
+        """Those of the latest plan, which leaves out any that are draining."""
+        members, silent = self._membership.members.copy(), self._nodes.silent()
+        contacts = [m.contact for n, m in members.items() if n in self._planned and n not in silent]
+        return {contact.machine: contact.cpus for contact in contacts}
+
+    def shard_rows(self) -> RowSource | None:
+        silent, key = self._nodes.silent(), self._setup.key
+        members = [m for m in self._membership.members.copy().values() if m.name not in silent]
+        for job in self._keeper.jobs.copy().values():
+            if not job.spec.transposed:
+                return ShardRows(self._supply.shape, key, job.number, job.encoding, members)
+        return None
+
+    def _answer(self, request: Request, peer: Peer) -> Answer:
         try:
-            return self.multiply(number, round_index, vectors)
+            return self._run(request, peer.allocate)
         except Exception as error:
             self._failure = error
-            return ()
+            return Answer(request.sequence, b"", np.empty((1, 1)))
 
-    @contextmanager
-    def _exchange(self, number: int, round_index: int, vectors: np.ndarray) -> Iterator[Exchange]:
+    def _run(self, request: Request, allocate: Allocate, only: set[str] | None = None) -> Answer:
         with self._in_round:
-            self._update_links()
-            self._epoch += 1
-            ready = {name for name, member in self._linked.items() if number in member.ready}
-            if number in self._own_jobs:
-                ready.add(self._name)
-            job = self._roster.jobs[number]
-            exchange = Exchange(
-                job,
-                self._mailbox,
-                self._links,
-                ready,
-                self._limits,
-                self._epoch,
-                round_index,
-                vectors,
-            )
+            job = self._keeper.jobs[request.job]
+            loop = RoundLoop(job, request, self._nodes, self._supply, self._setup.limits, allocate)
             try:
-                yield exchange
+                result = loop.multiply() if only is None else loop.time_nodes(only)
             finally:
-                for name in exchange.round.corrupt | exchange.refused:
-                    self._roster.distrust(name, number)
-
-    def _update_links(self) -> None:
-        """Follow the roster. Only the thread that holds `_in_round` may touch the socket."""
-        members = dict(self._roster.members)
-        for name, member in list(self._linked.items()):
-            if members.get(name) is not member:
-                del self._linked[name], self._links[name]
-                if member.fast and member.contact.endpoint:
-                    self._mailbox.disconnect(member.contact.endpoint)
-        for name, member in members.items():
-            if member.joined and name not in self._linked:
-                send = member.contact.actor.deliver.remote
-                if member.fast and member.contact.endpoint:
-                    send = self._mailbox.connect(member.contact.endpoint, b"%d" % member.session)
-                self._linked[name] = member
-                self._links[name] = Link(member.session, send, self._limits.patience)
-
-    def _keep_own_share(self, job: Job) -> None:
-        """The master's share runs on a node loop of its own, so it never delays collection."""
-        blocks = job.blocks[self._name]
-        if job.coded is None:
-            shard = np.concatenate([piece[blocks] for _, piece in job.encoder.pieces()], axis=1)
-        else:
-            shard = job.coded[blocks]
-        own = job.node_job(self._name)
-        own.shard = shard.reshape(-1, shard.shape[-1])
-        self._own_jobs[job.spec.number] = own
-        with self._in_round:
-            if self._name not in self._links:
-                node, session = Node(Mailbox()), new_id()
-                node.sessions[session] = Session(self._own_jobs, self._mailbox.put)
-                node.start()
-                self._links[self._name] = Link(session, node.mailbox.put, self._limits.patience)
+                for name in loop.round.corrupt | loop.refused:
+                    self._membership.distrust(name, job.number)
+            return Answer(request.sequence, loop.log(len(self._notices)), result)

@@ -1,4 +1,4 @@
-"""A master's side of one session: numbering, flow control, and telling slow from silent."""
+"""A master's side of one connection: numbering, flow control, and telling slow from silent."""
 
 import math
 from collections import deque
@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayshard.runtime.wire.channel import Send
-from rayshard.runtime.wire.messages import Cancel, Ping, Rows, Task, pack
+from rayshard.runtime.wire.mailbox import Peer
+from rayshard.runtime.wire.messages import Cancel, Ping, Rows, Task
 
 _MOST_OPEN_TASKS = 2
 _LEAST_WINDOW_BYTES = 256 << 10
@@ -26,13 +26,13 @@ class _Unseen(NamedTuple):
     is_task: bool = False
 
 
-class Link:
+class Connection:
     """Counts what the node has not yet seen, so that a stuck node is sent next to nothing."""
 
-    def __init__(self, session: int, send: Send, patience: float) -> None:
-        self.session = session
+    def __init__(self, number: int, peer: Peer, patience: float) -> None:
+        self.number = number
         self.sequence = 0
-        self._send = send
+        self.peer = peer
         self._patience = patience
         self._unseen: deque[_Unseen] = deque()
         self._open_tasks = 0
@@ -47,8 +47,8 @@ class Link:
         return self._open_tasks >= _MOST_OPEN_TASKS
 
     def silent(self, now: float) -> bool:
-        """Whether a ping or a cancel has gone unanswered too long."""
-        return self._asked is not None and now - self._asked > self._patience
+        """Whether a ping or a cancel has gone unanswered too long, or the node has hung up."""
+        return self.peer.broken or (self._asked is not None and now - self._asked > self._patience)
 
     def hear(self, seen: int, now: float) -> None:
         self._heard, self._asked = now, None
@@ -60,19 +60,19 @@ class Link:
             if message.asked is not None:
                 self._round_trip_s = min(self._round_trip_s, now - message.asked)
 
-    def send_task(self, now: float, *fields: object) -> None:
-        """Send a Task with `fields` after its session and sequence number."""
-        self.sequence += 1
+    def send_task(self, task: Task, now: float) -> None:
+        """The task's sequence number must be the one after `sequence`."""
+        self.sequence = task.sequence
         self._open_tasks += 1
         self._task_sent, self._bytes_cleared = now, 0
         self._unseen.append(_Unseen(self.sequence, is_task=True))
-        self._send(pack(Task._make((self.session, self.sequence, *fields))))
+        self.peer.send(task)
 
     def send_rows(self, now: float, epoch: int, slot: int, ack: bool, rows: np.ndarray) -> None:
         self.sequence += 1
         self._bytes_in_flight += rows.nbytes
         self._unseen.append(_Unseen(self.sequence, now if ack else None, rows.nbytes))
-        self._send(pack(Rows(self.session, self.sequence, epoch, slot, ack, rows)))
+        self.peer.send(Rows(self.number, self.sequence, epoch, slot, ack, rows))
 
     def cancel(self, now: float) -> None:
         self._ask(Cancel, now)
@@ -103,42 +103,34 @@ class Link:
         if self._asked is None:
             self._asked = now
             self._unseen.append(_Unseen(self.sequence, now))
-        self._send(pack(kind(self.session, self.sequence)))
+        self.peer.send(kind(self.number, self.sequence))
 
 
 class Shipment:
     """The rows of one task, sent only as fast as the node takes them and needs them."""
 
     def __init__(
-        self, link: Link, epoch: int, slot: int, coded: np.ndarray, blocks: np.ndarray
+        self, connection: Connection, epoch: int, slot: int, chunks: list[np.ndarray]
     ) -> None:
-        self._link = link
+        self._connection = connection
         self._address = epoch, slot
-        self._coded = coded
-        self._blocks = blocks
+        self._chunks = chunks
         self._opened = 0
-        self._rest = coded[0, :0]
+        self._rest = chunks[0][:0]
 
     def send_piece(self, now: float, answered: int) -> bool:
         """Send one piece if the link has room. `answered` chunks have come back so far."""
         if not len(self._rest):
             # One chunk travels while another is computed. More would mostly be cancelled unused.
-            wanted = answered + max(2, self._link.lead(answered, now))
-            if self._opened >= min(wanted, len(self._blocks)):
+            wanted = answered + max(2, self._connection.lead(answered, now))
+            if self._opened >= min(wanted, len(self._chunks)):
                 return False
-            self._rest = self._chunk_rows(self._blocks[self._opened])
+            self._rest = self._chunks[self._opened]
             self._opened += 1
-        room = self._link.room(now)
+        room = self._connection.room(now)
         if room:
             count = max(1, room // self._rest[0].nbytes)
             piece, self._rest = self._rest[:count], self._rest[count:]
             # A chunk's last piece needs no ack of its own: the result stands for it.
-            self._link.send_rows(now, *self._address, bool(len(self._rest)), piece)
+            self._connection.send_rows(now, *self._address, bool(len(self._rest)), piece)
         return bool(room)
-
-    def _chunk_rows(self, blocks: np.ndarray) -> np.ndarray:
-        first, last = int(blocks[0]), int(blocks[-1])
-        # Blocks in a row, which is nearly always, need no copy.
-        in_a_row = blocks.tolist() == list(range(first, last + 1))
-        rows = self._coded[first : last + 1] if in_a_row else self._coded[blocks]
-        return rows.reshape(-1, rows.shape[2])

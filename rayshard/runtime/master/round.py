@@ -1,6 +1,7 @@
 """The decisions of a round: what counts, when to decode, what to send again. No Ray, no clock."""
 
 from dataclasses import dataclass, field
+from itertools import groupby
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from rayshard.model.plan import MasterPlan
 from rayshard.model.rounds import NodeStatus
 
 
-@dataclass
+@dataclass(slots=True)
 class Slot:
     """One node's task. `blocks` has shape (chunks, blocks per chunk)."""
 
@@ -36,21 +37,27 @@ class Round:
     def __init__(self, plan: MasterPlan, layout: list[np.ndarray], coded_blocks: int) -> None:
         self._plan = plan
         self.slots = [Slot(i, node.node, layout[i]) for i, node in enumerate(plan.nodes)]
-        self.supplier = np.full(coded_blocks, self.NOBODY)
+        self.supplier = [self.NOBODY] * coded_blocks
         self.silent: set[str] = set()
         self.corrupt: set[str] = set()
+        self.late: set[str] = set()
         self._needed = plan.plain_blocks
+        self._required: list[int] = []
+        self._promised: set[int] = set()
         self._idle: list[str] = []
         self._copied: set[int] = set()
-        self._hopes_fell = False
+        self._hopes_fell = self._backups_due = False
 
     @property
     def decodable(self) -> bool:
-        return self._needed <= 0
+        return self._needed <= 0 and not any(map(self.lacks, self._required))
 
     @property
     def awaited(self) -> list[Slot]:
         return [slot for slot in self.slots if not slot.finished and slot.node not in self.corrupt]
+
+    def lacks(self, block: int) -> bool:
+        return self.supplier[block] == self.NOBODY
 
     def status(self, slot: Slot) -> NodeStatus:
         if slot.node in self.corrupt:
@@ -59,47 +66,99 @@ class Round:
             return "finished"
         return "silent" if slot.node in self.silent else "cancelled"
 
-    def receive(self, slot: Slot, chunk: int) -> np.ndarray | None:
+    def receive(self, slot: Slot, chunk: int, chunks: int = 1) -> np.ndarray | None:
         """The blocks that this result holds, or None if it does not count."""
         if chunk in slot.received or slot.node in self.corrupt:
             return None
-        slot.received.add(chunk)
-        blocks = slot.blocks[chunk]
-        new = blocks[self.supplier[blocks] == self.NOBODY]
-        self.supplier[new] = slot.index
-        self._needed -= len(new)
+        slot.received.update(range(chunk, chunk + chunks))
+        blocks = slot.blocks[chunk : chunk + chunks].ravel()
+        for block in blocks.tolist():
+            self.supply(block, slot.index)
         if slot.finished and slot.copy_of is None:
             self._idle.append(slot.node)
         return blocks
 
+    def supply(self, block: int, supplier: int = MASTER) -> None:
+        if self.supplier[block] == self.NOBODY:
+            self.supplier[block] = supplier
+            self._needed -= 1
+
     def lose(self, node: str) -> None:
         """Stop counting on a node. Whatever it still sends is welcome."""
-        self._hopes_fell |= node not in self.silent
-        self.silent.add(node)
+        if node not in self.silent:
+            self.silent.add(node)
+            self._hopes_fell = self._backups_due = True
+
+    def doubt(self, node: str) -> None:
+        """Have a late node's blocks computed from their spare copies too."""
+        self._backups_due |= node not in self.late
+        self.late.add(node)
 
     def reject(self, blocks: np.ndarray) -> set[str]:
         """Take back wrong blocks, and return the nodes that sent them."""
-        culprits = {self.slots[index].node for index in self.supplier[blocks]}
+        culprits = {self.slots[self.supplier[block]].node for block in blocks}
         self.corrupt |= culprits
-        self.supplier[blocks] = self.NOBODY
+        for block in blocks:
+            self.supplier[block] = self.NOBODY
+        self._promised.difference_update(blocks.tolist())
         self._needed += len(blocks)
-        self._hopes_fell = True
+        self._hopes_fell = self._backups_due = True
         return culprits
+
+    def require(self, blocks: np.ndarray) -> list[int]:
+        """Decode only once these are in. Returns those that the master must now compute."""
+        self._required += blocks.tolist()
+        new = [block for block in blocks.tolist() if block not in self._promised]
+        self._promised.update(new)
+        return new
 
     def take_shortfall(self) -> list[int]:
         """Plain blocks that the master must now compute, as the nodes left cannot make up K."""
         if not self._hopes_fell:
             return []
         self._hopes_fell = False
-        expected = self.supplier != self.NOBODY
+        expected = self._promised | self._expected(self.silent)
+        lacking = max(0, self._plan.plain_blocks - len(expected))
+        blocks = [b for b in range(self._plan.plain_blocks) if b not in expected][:lacking]
+        self._promised.update(blocks)
+        return blocks
+
+    def take_missing(self) -> list[int]:
+        """One more plain block for a master that steps in: the one that nodes reach last."""
+        for block in reversed(range(self._plan.plain_blocks)):
+            if self.lacks(block) and block not in self._promised:
+                self._promised.add(block)
+                return [block]
+        return []
+
+    def take_backups(self) -> list[Slot]:
+        """New tasks on spare copies, for the blocks that only late or lost nodes owe."""
+        if not self._backups_due:
+            return []
+        self._backups_due = False
+        first, lost = len(self.slots), self.silent | self.corrupt
+        spares = [node for node in self._plan.nodes if node.spare_blocks and node.node not in lost]
+        if not spares:
+            return []
+        owners = {block: node.node for node in self._plan.nodes for block in node.blocks}
+        # A late node is asked only for what nobody else can give.
+        for doubted in self.late | lost, lost:
+            expected = self._expected(doubted)
+            for node in (node for node in spares if node.node not in doubted):
+                wanted = [block for block in node.spare_blocks if block not in expected]
+                expected.update(wanted)
+                for owner, blocks in groupby(wanted, owners.get):
+                    chunks = np.array(list(blocks))[:, np.newaxis]
+                    self.slots.append(Slot(len(self.slots), node.node, chunks, copy_of=owner))
+        return self.slots[first:]
+
+    def _expected(self, doubted: set[str]) -> set[int]:
+        """The blocks that are in, or that a node not `doubted` is working on."""
+        expected = {block for block in range(len(self.supplier)) if not self.lacks(block)}
         for slot in self.awaited:
-            if slot.node not in self.silent:
-                expected[np.delete(slot.blocks, list(slot.received), axis=0)] = True
-        lacking = max(0, self._plan.plain_blocks - int(expected.sum()))
-        blocks = np.flatnonzero(~expected)[:lacking]
-        self.supplier[blocks] = self.MASTER
-        self._needed -= lacking
-        return blocks.tolist()
+            if slot.node not in doubted:
+                expected.update(np.delete(slot.blocks, list(slot.received), axis=0).flat)
+        return expected
 
     def take_copies(self, elapsed: float) -> list[Slot]:
         """New tasks under the rule of `MasterPlan.speculate_after_s`."""

@@ -1,8 +1,9 @@
-"""A round's record as one table of numbers, so that it can travel on the fast channel."""
+"""A round's record as typed tables in a few bytes, so that it can travel with the product."""
 
 import math
-import time
+import struct
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, get_args
 
@@ -15,104 +16,150 @@ from rayshard.runtime.master.round import Round
 _STATUSES: tuple[NodeStatus, ...] = get_args(NodeStatus)
 
 
+class Totals(NamedTuple):
+    """`revision` names the plan. `notices` counts the warnings that the master has had so far."""
+
+    revision: int
+    notices: int
+    started_at: float
+    delay_s: float
+    decode_s: float
+    stepped_in: bool
+    missing_nodes: bool
+
+
 class Arrival(NamedTuple):
-    """One result, with the times of `ChunkRecord`."""
+    """One result of `chunks` chunks, with the times of the last one's `ChunkRecord`."""
 
     slot: int
     chunk: int
+    chunks: int
     arrived_s: float
     link_s: float
     compute_s: float
     ready_s: float
 
 
-def write_ledger(
+_TOTALS = struct.Struct("<qqddd??")
+_SLOT = np.dtype(
+    [("node", "i4"), ("shard", "i4"), ("status", "i4"), ("chunks", "i4"), ("dispatched_s", "f8")]
+)
+_ARRIVAL = np.dtype(list(Arrival.__annotations__.items()))
+# The slots, the arrivals, each block's supplier, whether it was used, and the copies' blocks.
+_TABLES = _SLOT, _ARRIVAL, np.dtype("i4"), np.dtype("?"), np.dtype("i4")
+_LENGTHS = struct.Struct(f"<{len(_TABLES)}q")
+
+
+def write_log(
+    totals: Totals,
     state: Round,
     used: np.ndarray,
     dispatched: dict[int, float],
     arrivals: list[Arrival],
-    delay_s: float,
-    decode_s: float,
-    recomputed_blocks: int,
-) -> np.ndarray:
-    """The totals, each slot, each arrival, and then who supplied each block that was used."""
-    numbers = {slot.node: slot.index for slot in reversed(state.slots)}
-    values = [
-        len(state.slots),
-        len(arrivals),
-        delay_s,
-        decode_s,
-        recomputed_blocks,
-        time.time() - delay_s,
-    ]
-    for slot in state.slots:
-        values += (
+) -> bytes:
+    numbers = {slot.node: slot.index for slot in state.slots if slot.copy_of is None}
+    slots = [
+        (
             numbers[slot.node],
             numbers[slot.copy_of or slot.node],
             _STATUSES.index(state.status(slot)),
+            len(slot.blocks),
             dispatched.get(slot.index, math.nan),
         )
-    for arrival in arrivals:
-        values += arrival
-    return np.concatenate([values, np.where(used, state.supplier, Round.NOBODY)])[np.newaxis]
+        for slot in state.slots
+    ]
+    copied = [block for slot in state.slots[len(numbers) :] for block in slot.blocks.flat]
+    tables = slots, arrivals, state.supplier, used[: len(state.supplier)], copied
+    parts = [np.array(table, kind).tobytes() for table, kind in zip(tables, _TABLES, strict=True)]
+    return b"".join([_TOTALS.pack(*totals), _LENGTHS.pack(*map(len, parts)), *parts])
 
 
-class Ledger:
-    """Reads what `write_ledger` wrote. Most products never need their record, so it waits."""
+def read_totals(log: bytes) -> Totals:
+    return Totals(*_TOTALS.unpack_from(log))
 
-    def __init__(self, plan: MasterPlan, table: np.ndarray) -> None:
-        self._plan = plan
-        self._head = table[0, :6].tolist()
-        slots_end = 6 + 4 * int(self._head[0])
-        arrivals_end = slots_end + len(Arrival._fields) * int(self._head[1])
-        self._slots = table[0, 6:slots_end].reshape(-1, 4).tolist()
-        self._arrivals = table[0, slots_end:arrivals_end].reshape(-1, len(Arrival._fields))
-        self._suppliers = table[0, arrivals_end:]
+
+class RoundLog:
+    """Reads what `write_log` wrote. Most products never need their record, so it waits.
+
+    `block_rows` gives each plain block's rows, where they are not the plan's.
+    """
+
+    def __init__(
+        self, log: bytes, totals: Totals, plan: MasterPlan, block_rows: Sequence[int] = ()
+    ) -> None:
+        self.totals = totals
+        self.plan = plan
+        self._log = log
+        self._block_rows = block_rows
+
+    @property
+    def silent(self) -> list[str]:
+        return self._names(self._tables[0]["status"] == _STATUSES.index("silent"))
 
     @property
     def unresponsive(self) -> list[str]:
         """Nodes that were silent, or too far behind to be given their task."""
-        return [
-            self._plan.nodes[int(node)].node
-            for node, _, status, dispatched_s in self._slots
-            if _STATUSES[int(status)] == "silent" or math.isnan(dispatched_s)
-        ]
+        behind = self._names(np.isnan(self._tables[0]["dispatched_s"]))
+        return list(dict.fromkeys(self.silent + behind))
+
+    def by_work(self) -> "RoundLog":
+        """The same with equal rows to every block, as blocks are cut to take equally long."""
+        return RoundLog(self._log, self.totals, self.plan) if self._block_rows else self
 
     @cached_property
     def record(self) -> MasterRecord:
-        plan = self._plan
+        plan, totals = self.plan, self.totals
+        slots, arrival_table, supplier, used, copied = (table.tolist() for table in self._tables)
         arrivals = defaultdict(list)
-        for slot, chunk, *times in self._arrivals.tolist():
-            arrivals[int(slot)].append((int(chunk), times))
-        delay_s, decode_s, recomputed_blocks, started_at = self._head[2:]
+        for arrival in map(Arrival._make, arrival_table):
+            arrivals[arrival.slot].append(arrival)
+        nodes = []
+        for index, (node, shard, status, chunks, dispatched_s) in enumerate(slots):
+            blocks = plan.nodes[shard].blocks
+            if index >= len(plan.nodes):
+                count = chunks * plan.nodes[shard].chunk_blocks
+                blocks, copied = copied[:count], copied[count:]
+            counted = [b for b in blocks if supplier[b] == index and used[b]]
+            size, kept = len(blocks) // chunks, set(counted)
+            parts = [blocks[first : first + size] for first in range(0, len(blocks), size)]
+            records = tuple(
+                ChunkRecord(self._rows(part), *arrival[3:], not kept.isdisjoint(part))
+                for arrival in arrivals[index]
+                for part in parts[arrival.chunk : arrival.chunk + arrival.chunks]
+            )
+            nodes.append(
+                NodeRecord(
+                    plan.nodes[node].node,
+                    self._rows(blocks),
+                    chunks,
+                    _STATUSES[status],
+                    self._rows(counted),
+                    None if math.isnan(dispatched_s) else dispatched_s,
+                    records,
+                    copy_of=None if shard == node else plan.nodes[shard].node,
+                )
+            )
         return MasterRecord(
             plan.name,
-            delay_s,
-            decode_s,
-            parity_rows=int((self._suppliers[plan.plain_blocks :] >= 0).sum()) * plan.block_rows,
-            recomputed_rows=int(recomputed_blocks) * plan.block_rows,
-            nodes=tuple(self._node(slot, arrivals[slot]) for slot in range(len(self._slots))),
-            started_at=started_at,
+            totals.delay_s,
+            totals.decode_s,
+            parity_rows=sum(used[plan.plain_blocks :]) * plan.block_rows,
+            recomputed_rows=self._rows([b for b, s in enumerate(supplier) if s == Round.MASTER]),
+            nodes=tuple(nodes),
+            started_at=totals.started_at,
         )
 
-    def _node(self, slot: int, arrivals: list[tuple[int, list[float]]]) -> NodeRecord:
-        node_index, shard_index, status, dispatched_s = self._slots[slot]
-        node, shard = (self._plan.nodes[int(index)] for index in (node_index, shard_index))
-        counted = self._suppliers[list(shard.blocks)] == slot
-        used = counted.reshape(shard.chunks, -1).sum(axis=1).tolist()
-        rows = self._plan.node_rows(shard)
-        return NodeRecord(
-            node.node,
-            rows,
-            shard.chunks,
-            _STATUSES[int(status)],
-            sum(used) * self._plan.block_rows,
-            None if math.isnan(dispatched_s) else dispatched_s,
-            tuple(
-                ChunkRecord(
-                    rows // shard.chunks, arrived_s, link_s, compute_s, ready_s, used[chunk] > 0
-                )
-                for chunk, (arrived_s, link_s, compute_s, ready_s) in arrivals
-            ),
-            copy_of=None if shard is node else shard.node,
-        )
+    @cached_property
+    def _tables(self) -> list[np.ndarray]:
+        start, tables = _TOTALS.size + _LENGTHS.size, []
+        for kind, size in zip(_TABLES, _LENGTHS.unpack_from(self._log, _TOTALS.size), strict=True):
+            tables.append(np.frombuffer(self._log[start : (start := start + size)], kind))
+        return tables
+
+    def _names(self, chosen: np.ndarray) -> list[str]:
+        return [self.plan.nodes[node].node for node in self._tables[0]["node"][chosen]]
+
+    def _rows(self, blocks: Sequence[int]) -> int:
+        if self._block_rows:
+            return sum(self._block_rows[block] for block in blocks)
+        return len(blocks) * self.plan.block_rows

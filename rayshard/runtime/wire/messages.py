@@ -1,12 +1,12 @@
-"""What travels inside a round, and its wire form: a fixed header, then one plain array.
+"""What travels inside a round, and its wire form: a fixed header, any bytes, then one plain array.
 
-A `session` joins one master to one worker. The master numbers its messages (`sequence`), and
-every reply carries the highest number the worker has `seen`. The `epoch` tells rounds apart, and
+A `connection` joins one master to one node. The master numbers its messages (`sequence`), and
+every reply carries the highest number the node has `seen`. The `epoch` tells rounds apart, and
 the `slot` tells apart a round's tasks.
 """
 
 import struct
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,13 @@ WARM_UP = -1
 
 
 class Task(NamedTuple):
-    """Multiply a shard by `array`. A `shipped` shard follows as Rows; others are on the node."""
+    """Multiply `blocks` by `array`, each from its row in `starts`, or else from the first.
 
-    session: int
+    Both are int64. Blocks that are `shipped` follow as Rows; others are on the node. A finished
+    chunk waits up to `hold_s` for the next ones, so that a quick node sends one message.
+    """
+
+    connection: int
     sequence: int
     epoch: int
     slot: int
@@ -26,13 +30,17 @@ class Task(NamedTuple):
     chunks: int
     chunk_rows: int
     shipped: bool
+    transposed: bool
+    hold_s: float
+    blocks: bytes
+    starts: bytes
     array: np.ndarray
 
 
 class Rows(NamedTuple):
-    """The next rows of a shipped shard, all from one chunk."""
+    """The next piece of a shipped chunk."""
 
-    session: int
+    connection: int
     sequence: int
     epoch: int
     slot: int
@@ -41,23 +49,24 @@ class Rows(NamedTuple):
 
 
 class Cancel(NamedTuple):
-    session: int
+    connection: int
     sequence: int
 
 
 class Ping(NamedTuple):
-    session: int
+    connection: int
     sequence: int
 
 
 class Result(NamedTuple):
-    """One chunk's product. The times are those of `ChunkRecord`."""
+    """The product of `chunks` chunks, from `chunk` on. The times are the last one's."""
 
-    session: int
+    connection: int
     seen: int
     epoch: int
     slot: int
     chunk: int
+    chunks: int
     link_s: float
     compute_s: float
     ready_s: float
@@ -65,11 +74,16 @@ class Result(NamedTuple):
 
 
 class Ack(NamedTuple):
-    """A sign of life. A node that is not `busy` will send no more results for what it has seen."""
+    """A sign of life. A node that is not `busy` will send no more results for what it has seen.
 
-    session: int
+    It has sent `results` in this epoch, and had spent `worked_s` on what a Cancel ended.
+    """
+
+    connection: int
     seen: int
     busy: bool
+    results: int = 0
+    worked_s: float = 0.0
 
 
 class Request(NamedTuple):
@@ -78,45 +92,76 @@ class Request(NamedTuple):
     sequence: int
     job: int
     round_index: int
+    transposed: bool
     array: np.ndarray
 
 
 class Answer(NamedTuple):
-    """From a master to the driver: a product, or its ledger."""
+    """From a master to the driver: a product and its round's log, which is empty on failure."""
 
+    sequence: int
+    log: bytes
     array: np.ndarray
 
 
 Message = Task | Rows | Cancel | Ping | Result | Ack | Request | Answer
 
-_KINDS = (Task, Rows, Cancel, Ping, Result, Ack, Request, Answer)
-_DTYPES = tuple(np.dtype(name) for name in ("<f8", "<f4", "<c16", "<c8"))
-_FIELD_CODES = {int: "q", float: "d", bool: "?", np.ndarray: "qqq"}
+_DTYPES = tuple(np.dtype(name) for name in ("<f8", "<f4", "<c16", "<c8", "u1"))
+_DTYPE_NUMBERS = {dtype: number for number, dtype in enumerate(_DTYPES)}
+_FIELD_CODES = {int: "q", float: "d", bool: "?", bytes: "q", np.ndarray: "qqq"}
+# BLAS needs the array aligned.
+_ALIGNMENT = 16
 
 
-def _header(kind: type) -> struct.Struct:
-    layout = "<B" + "".join(_FIELD_CODES[field] for field in kind.__annotations__.values())
-    # Padding keeps the array aligned, which BLAS needs.
-    return struct.Struct(layout + "x" * (-struct.calcsize(layout) % 16))
+class _Form:
+    """How one kind of message is laid out. The header gives the lengths of what follows it."""
+
+    def __init__(self, number: int, kind: Any) -> None:
+        types = list(kind.__annotations__.values())
+        self.number = number
+        self.kind = kind
+        self.header = struct.Struct("<B" + "".join(_FIELD_CODES[field] for field in types))
+        self.byte_fields = [index for index, field in enumerate(types) if field is bytes]
+        self.has_array = types[-1] is np.ndarray
 
 
-_HEADERS = tuple(map(_header, _KINDS))
+_FORMS = [
+    _Form(number, kind)
+    for number, kind in enumerate((Task, Rows, Cancel, Ping, Result, Ack, Request, Answer))
+]
+_FORM_OF = {form.kind: form for form in _FORMS}
+
+
+def split(message: Message) -> tuple[bytes, np.ndarray | None]:
+    """The message's frame up to its array, and that array in C order."""
+    form = _FORM_OF[type(message)]
+    if not form.has_array:
+        return form.header.pack(form.number, *message), None
+    fields: list[Any] = list(message)
+    array = np.ascontiguousarray(fields.pop())
+    if (dtype := _DTYPE_NUMBERS.get(array.dtype)) is None:
+        raise ValueError(f"an array of {array.dtype} cannot be sent")
+    tail = b""
+    for index in form.byte_fields:
+        tail += fields[index]
+        fields[index] = len(fields[index])
+    head = form.header.pack(form.number, *fields, dtype, *array.shape) + tail
+    return head + bytes(-len(head) % _ALIGNMENT), array
 
 
 def pack(message: Message) -> bytes:
-    kind = _KINDS.index(type(message))
-    array = message[-1]
-    if not isinstance(array, np.ndarray):
-        return _HEADERS[kind].pack(kind, *message)
-    header = _HEADERS[kind].pack(kind, *message[:-1], _DTYPES.index(array.dtype), *array.shape)
-    return b"".join((header, np.ascontiguousarray(array).data))
+    head, array = split(message)
+    return head if array is None else b"".join((head, array.data))
 
 
-def unpack(frame: bytes) -> Message:
-    """The message in `frame`. Its array is a read-only view of the frame."""
-    kind, header = _KINDS[frame[0]], _HEADERS[frame[0]]
-    fields = header.unpack_from(frame)[1:]
-    if kind._fields[-1] != "array":
-        return kind._make(fields)
-    array = np.ndarray(fields[-2:], _DTYPES[fields[-3]], frame, header.size)
-    return kind._make((*fields[:-3], array))
+def unpack(frame: Any, start: int = 0, elsewhere: tuple[Any, int] | None = None) -> Message:
+    """The message at `start` of `frame`. Its array is a view of the frame, or of `elsewhere`."""
+    form = _FORMS[frame[start]]
+    _, *fields = form.header.unpack_from(frame, start)
+    if form.has_array:
+        end = start + form.header.size
+        for index in form.byte_fields:
+            fields[index] = bytes(frame[end : (end := end + fields[index])])
+        buffer, offset = elsewhere or (frame, end + (start - end) % _ALIGNMENT)
+        fields[-3:] = [np.ndarray(fields[-2:], _DTYPES[fields[-3]], buffer, offset)]
+    return tuple.__new__(form.kind, fields)

@@ -1,61 +1,76 @@
-"""The fast channel between the driver and a master. One Ray call would outlast a small product."""
+"""Requests from the driver to a master. One Ray call would outlast a small product."""
 
-import math
+import socket
 import threading
+import time
 from collections.abc import Callable
 
 import numpy as np
-import zmq
 
-from rayshard.runtime.wire.channel import PROBE_SESSION, Keys, dialing_socket, listening_socket
-from rayshard.runtime.wire.messages import Ack, Answer, Request, pack, unpack
+from rayshard.runtime.wire.channels import Address, Channels, Dialer, listen
+from rayshard.runtime.wire.mailbox import Mailbox, Peer
+from rayshard.runtime.wire.messages import Answer, Request
+from rayshard.runtime.wire.shared_memory import Arena
 
-Multiply = Callable[[int, int, np.ndarray], tuple[np.ndarray, ...]]
 
-
-def open_door(keys: Keys, host: str, multiply: Multiply) -> str:
-    """Answer requests on a thread of their own, and return the endpoint.
-
-    A failure is answered with no arrays. The exception itself can only travel by Ray.
-    """
-    socket, endpoint = listening_socket(keys, host)
+def serve_requests(
+    channels: Channels, host: str, answer: Callable[[Request, Peer], Answer]
+) -> Address:
+    """Answer requests on a thread of their own."""
+    mailbox = Mailbox()
+    address = listen(mailbox, channels, host)
 
     def serve() -> None:
         while True:
-            peer, request = socket.recv(), unpack(socket.recv())
-            if isinstance(request, Request):
-                arrays = multiply(request.job, request.round_index, request.array)
-                frames = [pack(Answer(array)) for array in arrays]
-                socket.send_multipart([peer, b"%d" % request.sequence, *frames])
-            else:
-                socket.send_multipart([peer, pack(Ack(PROBE_SESSION, 0, False))])
+            for peer, request in mailbox.receive(None):
+                if peer and isinstance(request, Request):
+                    peer.recycle()
+                    peer.send(answer(request, peer))
 
-    threading.Thread(target=serve, name="rayshard-door", daemon=True).start()
-    return endpoint
+    threading.Thread(target=serve, name="rayshard-requests", daemon=True).start()
+    return address
 
 
-class Door:
-    """The driver's end. Only the latest request is waited for."""
+class Requester:
+    """The driver's end. Only the latest request is waited for. Its answer lasts until the next."""
 
-    def __init__(self, keys: Keys, endpoint: str) -> None:
-        self._socket = dialing_socket(keys, zmq.DEALER)
-        self._socket.connect(endpoint)
-        self._poller = zmq.Poller()
-        self._poller.register(self._socket, zmq.POLLIN)
-        self._sequence = 0
+    def __init__(self, channels: Channels, route: socket.socket | str) -> None:
+        self._mailbox = Mailbox()
+        self._dialer = Dialer(self._mailbox, channels)
+        self._peer = self._dialer.connect(route)
+        self._arena = None if isinstance(route, str) else Arena()
+        self.sequence = self._answered = 0
 
     def __del__(self) -> None:
         # Not when the master is closed: another thread may be waiting on the socket just then.
-        self._socket.close()
+        self._peer.close()
+        self._dialer.close()
 
-    def ask(self, job: int, round_index: int, vectors: np.ndarray) -> None:
-        self._sequence += 1
-        self._socket.send(pack(Request(self._sequence, job, round_index, vectors)))
+    @property
+    def broken(self) -> bool:
+        return self._peer.broken
 
-    def answer(self, timeout: float) -> list[np.ndarray] | None:
-        """The arrays that answer the latest request, or None if they do not come in time."""
-        while self._poller.poll(math.ceil(timeout * 1e3)):
-            sequence, *frames = self._socket.recv_multipart()
-            if int(sequence) == self._sequence:
-                return [m.array for m in map(unpack, frames) if isinstance(m, Answer)]
+    def allocate(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        """An array for the next request's vectors."""
+        if self._arena is None:
+            return np.empty(shape, dtype)
+        if self._answered != self.sequence:
+            # The master may still be at an abandoned product, whose vectors must stay as they are.
+            self._arena = Arena()
+        self._arena.recycle()
+        return self._arena.allocate(shape, dtype)
+
+    def ask(self, request: Request) -> None:
+        self.sequence = request.sequence
+        self._peer.send(request)
+
+    def answer(self, timeout: float) -> Answer | None:
+        """The answer to the latest request, or None if it does not come in time."""
+        give_up = time.monotonic() + timeout
+        while timeout > 0 and not self._peer.broken:
+            for _, answer in self._mailbox.receive(timeout):
+                if isinstance(answer, Answer) and answer.sequence == self.sequence:
+                    self._answered = self.sequence
+                    return answer
+            timeout = give_up - time.monotonic()
         return None

@@ -11,20 +11,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rayshard.runtime.wire.channel import PROBE_SESSION, Mailbox, Send
-from rayshard.runtime.wire.messages import Ack, Cancel, Ping, Rows, Task, pack, unpack
-from rayshard.runtime.worker.task import NodeJob, RunningTask
+from rayshard.runtime.wire.mailbox import Mailbox, Peer
+from rayshard.runtime.wire.messages import Ack, Cancel, Message, Ping, Rows, Task
+from rayshard.runtime.worker.shards import NodeJob
+from rayshard.runtime.worker.task import RunningTask
 
 
 @dataclass
-class Session:
+class Client:
     """One master as a node sees it. `served` is compute time received, over the master's share."""
 
     jobs: dict[int, NodeJob]
-    reply: Send
-    peer: bytes | None = None
+    peer: Peer
     seen: int = 0
     epoch: int = -1
+    results: int = 0
     served: float = 0.0
     tasks: dict[int, RunningTask] = field(default_factory=dict)
 
@@ -36,20 +37,20 @@ def _give_way() -> None:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
-class Node:
+class TaskServer:
     """Serves any number of masters on one thread, dividing its compute time by their shares.
 
     It never sleeps through an injected delay: it holds the result back and keeps listening.
-    Other threads may add and remove `sessions`.
+    Other threads may add and remove `clients`, which go by their connection's number.
     """
 
     def __init__(self, mailbox: Mailbox) -> None:
         self.mailbox = mailbox
-        self.sessions: dict[int, Session] = {}
+        self.clients: dict[int, Client] = {}
         self._served = 0.0
 
     def start(self) -> None:
-        threading.Thread(target=self._serve, name="rayshard-node", daemon=True).start()
+        threading.Thread(target=self._serve, name="rayshard-tasks", daemon=True).start()
 
     def _serve(self) -> None:
         _give_way()
@@ -66,71 +67,77 @@ class Node:
 
     def step(self, timeout: float | None) -> float | None:
         """Read messages, compute one slice, send what is due. Returns how long it may now wait."""
-        for peer, frame in self.mailbox.receive(timeout):
-            self._handle(peer, frame)
-        busy = [session for session in list(self.sessions.values()) if session.tasks]
+        for peer, message in self.mailbox.receive(timeout):
+            self._handle(peer, message)
+        busy = [client for client in list(self.clients.values()) if client.tasks]
+        if not busy:
+            return None
         self._compute(busy)
         wake = math.inf
-        for session in busy:
-            for slot, task in list(session.tasks.items()):
+        for client in busy:
+            for slot, task in list(client.tasks.items()):
                 while task.next_due <= (now := time.monotonic()):
-                    session.reply(pack(task.take_result(session.seen, now)))
+                    client.results += 1
+                    client.peer.send(task.take_result(client.seen, now))
                 if task.finished:
-                    del session.tasks[slot]
-                wake = min(wake, 0 if task.has_work else task.next_due)
+                    del client.tasks[slot]
+                else:
+                    wake = min(wake, 0 if task.has_work else task.next_due)
         return None if wake == math.inf else max(0.0, wake - time.monotonic())
 
-    def _compute(self, sessions: list[Session]) -> None:
-        ready = [(s, task) for s in sessions for task in s.tasks.values() if task.has_work]
+    def _compute(self, clients: list[Client]) -> None:
+        ready = [(c, task) for c in clients for task in c.tasks.values() if task.has_work]
         if not ready:
             return
-        session, task = min(ready, key=lambda pair: pair[0].served)
-        self._served = session.served
+        client, task = ready[0] if len(ready) == 1 else min(ready, key=lambda r: r[0].served)
+        self._served = client.served
         start = time.monotonic()
-        chunk = task.compute_slice()
+        chunks = task.compute_slice()
         seconds = time.monotonic() - start
-        task.charge(chunk, seconds)
-        session.served += seconds / task.compute_share
+        task.charge(chunks, seconds)
+        client.served += seconds / task.compute_share
 
-    def _handle(self, peer: bytes | None, frame: bytes) -> None:
-        message = unpack(frame)
-        assert isinstance(message, Task | Rows | Cancel | Ping)
-        if message.session == PROBE_SESSION and peer is not None:
-            self.mailbox.sender(peer)(pack(Ack(PROBE_SESSION, 0, False)))
-        session = self.sessions.get(message.session)
-        if session is None or message.sequence <= session.seen:
+    def _handle(self, peer: Peer | None, message: Message) -> None:
+        assert isinstance(message, (Task, Rows, Cancel, Ping))
+        client = self.clients.get(message.connection)
+        if client is None or message.sequence <= client.seen:
             return
-        if peer is not None and peer != session.peer:
-            session.peer, session.reply = peer, self.mailbox.sender(peer)
+        client.peer = peer or client.peer
+        worked_s = 0.0
         # After a gap in the numbering, the rows of any open task are incomplete.
-        if message.sequence != session.seen + 1 or isinstance(message, Cancel):
-            session.tasks.clear()
-        session.seen = message.sequence
+        if client.tasks and (message.sequence != client.seen + 1 or isinstance(message, Cancel)):
+            worked_s = time.monotonic() - min(task.started for task in client.tasks.values())
+            client.tasks.clear()
+        client.seen = message.sequence
 
         if isinstance(message, Task):
-            answer_now = not self._begin(session, message)
+            answer_now = not self._begin(client, message)
         elif isinstance(message, Rows):
-            task = session.tasks.get(message.slot) if message.epoch == session.epoch else None
+            task = client.tasks.get(message.slot) if message.epoch == client.epoch else None
             if task:
-                self._join_queue(session)
+                self._join_queue(client)
                 task.add_rows(message.array, time.monotonic())
             answer_now = message.wants_ack or task is None
         else:
             answer_now = True
         if answer_now:
-            session.reply(pack(Ack(message.session, session.seen, bool(session.tasks))))
+            busy = bool(client.tasks)
+            client.peer.send(Ack(message.connection, client.seen, busy, client.results, worked_s))
 
-    def _begin(self, session: Session, task: Task) -> bool:
-        if task.epoch != session.epoch:
-            session.epoch = task.epoch
-            session.tasks.clear()
-        job = session.jobs.get(task.job)
-        if job is None or (job.shard is None and not task.shipped):
+    def _begin(self, client: Client, task: Task) -> bool:
+        if task.epoch != client.epoch:
+            client.epoch, client.results = task.epoch, 0
+            client.tasks.clear()
+            # The master has moved on, so it reads no more of the earlier results.
+            client.peer.recycle()
+        try:
+            job = client.jobs[task.job]
+            client.tasks[task.slot] = RunningTask(task, job, time.monotonic(), client.peer.allocate)
+        except KeyError:
             return False
-        self._join_queue(session)
-        session.tasks[task.slot] = RunningTask(task, job, time.monotonic())
+        self._join_queue(client)
         return True
 
-    def _join_queue(self, session: Session) -> None:
+    def _join_queue(self, client: Client) -> None:
         # A master earns no credit while it has nothing to compute.
-        session.served = max(session.served, self._served)
+        client.served = max(client.served, self._served)

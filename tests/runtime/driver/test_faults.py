@@ -1,4 +1,4 @@
-"""Real signals to real actors, on both channels."""
+"""Real signals to real actors, on every channel."""
 
 import os
 import signal
@@ -13,13 +13,14 @@ from fault_drill import FAULTS, corrupt, drill
 from scipy.sparse.linalg import cg
 
 import rayshard
+from rayshard.runtime.wire.channels import Address
 
 RNG = np.random.default_rng(0)
 MATRIX = RNG.standard_normal((60, 60))
 MATRIX = MATRIX @ MATRIX.T + 10 * np.eye(60)
 
 
-@pytest.fixture(scope="module", params=["zmq", "ray"])
+@pytest.fixture(scope="module", params=["auto", "zmq", "ray"])
 def cluster(request, ray_running):
     with rayshard.Cluster(workers=3, channel=request.param) as cluster:
         yield cluster
@@ -88,7 +89,7 @@ def test_a_deadline_names_who_did_not_answer(cluster):
                 checked(op)
             assert caught.value.silent == ("w2", "w3")
         checked(op)
-        if cluster._pool.channel == "zmq":
+        if cluster._pool.settings.channel != "ray":
             with frozen(op.master_pid), pytest.raises(rayshard.DeadlineError, match="Master"):
                 checked(op)
             checked(op)
@@ -107,7 +108,8 @@ def test_cg_converges_past_the_redundancy(cluster, eventually):
 
 
 def test_a_short_fault_drill_gives_no_wrong_result(cluster):
-    tally = drill(cluster, products=100, every=20, seed=0)
+    kind = {"auto": "sparse", "zmq": "source", "ray": "dense"}[cluster._pool.settings.channel]
+    tally = drill(cluster, products=100, every=20, seed=0, kinds=(kind,))
     assert set(tally.faults) == set(FAULTS)
     assert tally.wrong == 0
 
@@ -115,9 +117,8 @@ def test_a_short_fault_drill_gives_no_wrong_result(cluster):
 def test_a_blocked_channel_falls_back_to_ray_and_says_so(ray_running, caplog):
     with socket.create_server(("127.0.0.1", 0)) as wall, rayshard.Cluster(workers=1) as cluster:
         contacts = cluster._pool.contacts
-        contacts["w1"] = replace(
-            contacts["w1"], endpoint=f"tcp://127.0.0.1:{wall.getsockname()[1]}"
-        )
+        address = Address(endpoint=f"tcp://127.0.0.1:{wall.getsockname()[1]}")
+        contacts["w1"] = replace(contacts["w1"], address=address)
         assert "w1" in checked(cluster.operator(MATRIX, tolerate=0, patience=30)).answered
     assert "to w1 did not connect, so slower Ray calls are used" in caplog.text
 
@@ -128,8 +129,11 @@ def test_an_adapting_operator_moves_load_off_a_slow_worker(ray_running, eventual
 
         from rayshard.runtime.worker.task import RunningTask
 
+        def rows(task):
+            return task.chunks * task.chunk_rows
+
         compute = RunningTask.compute_slice
-        RunningTask.compute_slice = lambda t: time.sleep(row_s * len(t._waiting[0])) or compute(t)
+        RunningTask.compute_slice = lambda t: time.sleep(row_s * rows(t._task)) or compute(t)
 
     with rayshard.Cluster(workers=2) as cluster:
         op = cluster.operator(MATRIX, tolerate=0, adapt=True, patience=30)

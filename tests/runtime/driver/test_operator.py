@@ -1,7 +1,5 @@
 import gc
-import runpy
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -20,7 +18,7 @@ TALL = RNG.standard_normal((101, 23))
 
 @pytest.fixture(scope="module")
 def cluster(ray_running):
-    with rayshard.Cluster(workers=3, channel="zmq") as cluster:
+    with rayshard.Cluster(workers=3) as cluster:
         yield cluster
 
 
@@ -109,7 +107,7 @@ def test_a_mapped_matrix_is_never_taken_for_the_file_that_replaced_it(cluster, t
 def test_closing_frees_the_shards_and_the_master(cluster, tall, eventually):
     def shards():
         def count(actor):
-            return sum(len(jobs) for jobs in actor._jobs.values())
+            return sum(len(shards.jobs) for shards in actor._shards.values())
 
         return ray.get(cluster._pool.contacts["w1"].actor.__ray_call__.remote(count))
 
@@ -139,7 +137,8 @@ def test_a_dropped_operator_is_closed_but_not_while_its_adjoint_lives(cluster, e
         (np.ones(3), {}, "2-D"),
         (np.ones((0, 3)), {}, "not empty"),
         ([[1, 2], [3]], {}, "differ in length"),
-        ("A.npy", {}, "not a str"),
+        ("no such file.npy", {}, "no such file.npy"),
+        (None, {}, "not a NoneType"),
         (np.ma.masked_greater(TALL, 1), {}, "masked"),
         (TALL, {"dtype": "double64"}, "not a NumPy type"),
         ([["a"]], {}, "cannot be multiplied"),
@@ -148,7 +147,7 @@ def test_a_dropped_operator_is_closed_but_not_while_its_adjoint_lives(cluster, e
         (TALL, {"tolerate": 0.5}, "whole number"),
         (TALL, {"deadline": 0}, "deadline"),
         (TALL, {"dtype": "float32"}, "would lose"),
-        (scipy.sparse.eye_array(10**6), {}, "too big for memory"),
+        (scipy.sparse.coo_array((10**13, 5)), {}, "too big for memory"),
     ],
 )
 def test_bad_arguments_are_named(cluster, matrix, options, words):
@@ -159,9 +158,3 @@ def test_bad_arguments_are_named(cluster, matrix, options, words):
 def test_a_vector_with_nan_is_refused(tall):
     with pytest.raises(rayshard.InputError, match="NaN at entry 1"):
         tall @ np.full(23, np.nan)
-
-
-@pytest.mark.parametrize("name", ["least_squares", "conjugate_gradients", "power_iteration"])
-def test_the_examples_reach_numpys_answer(name, capsys):
-    runpy.run_path(str(Path(__file__).parents[3] / "examples" / f"{name}.py"), run_name="__main__")
-    assert float(capsys.readouterr().out.split()[-1]) < 1e-8

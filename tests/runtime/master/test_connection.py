@@ -1,17 +1,20 @@
 import numpy as np
 
-from rayshard.runtime.master.connection import Link, Shipment
-from rayshard.runtime.wire.messages import Ping, Rows, unpack
+from rayshard.runtime.master.connection import Connection, Shipment
+from rayshard.runtime.wire.mailbox import CallPeer
+from rayshard.runtime.wire.messages import Ping, Rows, Task
 
 
 def new_link():
     sent = []
-    link = Link(1, lambda frame: sent.append(unpack(frame)), patience=1.0)
+    link = Connection(1, CallPeer(sent.append), patience=1.0)
     return link, sent
 
 
 def send_task(link, now):
-    link.send_task(now, 1, 0, 0, 0, 1, 1, True, np.ones((1, 1)))
+    link.send_task(
+        Task(1, link.sequence + 1, 1, 0, 0, 0, 1, 1, True, False, 0, b"", b"", np.ones((1, 1))), now
+    )
 
 
 def drain(shipment, now, answered):
@@ -53,7 +56,7 @@ def test_a_frozen_node_turns_silent_and_is_pinged_ever_more_rarely():
 def test_a_large_shard_goes_in_pieces_as_the_link_clears():
     link, sent = new_link()
     coded = np.random.default_rng(0).random((4, 1000, 100))
-    shipment = Shipment(link, 1, 0, coded, np.array([[3, 0, 1]]))
+    shipment = Shipment(link, 1, 0, [coded[[3, 0, 1]].reshape(-1, 100)])
     drain(shipment, 0, 0)
     assert sum(message.array.nbytes for message in sent) < 400_000
     for now in range(1, 20):
@@ -67,7 +70,7 @@ def test_a_large_shard_goes_in_pieces_as_the_link_clears():
 def test_chunks_run_just_ahead_of_their_results():
     link, sent = new_link()
     send_task(link, 0)
-    shipment = Shipment(link, 1, 0, np.ones((10, 2, 2)), np.arange(10).reshape(10, 1))
+    shipment = Shipment(link, 1, 0, list(np.ones((10, 2, 2))))
     drain(shipment, 0, answered=0)
     assert len(sent) == 1 + 2
     drain(shipment, 1, answered=3)

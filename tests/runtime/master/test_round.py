@@ -2,7 +2,7 @@ import numpy as np
 
 from rayshard.model.plan import MasterPlan, NodePlan
 from rayshard.runtime.master.round import Round, chunk_layout
-from rayshard.runtime.master.round_log import Arrival, Ledger, write_ledger
+from rayshard.runtime.master.round_log import Arrival, RoundLog, Totals, read_totals, write_log
 
 CODED = MasterPlan(
     "m", 40, 10, (NodePlan("a", (0, 1, 4, 5), 2), NodePlan("b", (2, 3)), NodePlan("c", (6,)))
@@ -33,7 +33,7 @@ def test_a_second_copy_counts_for_nothing():
     assert not state.decodable
     state.receive(c, 0)
     assert state.decodable
-    assert state.supplier.tolist() == [b.index, c.index]
+    assert state.supplier == [b.index, c.index]
 
 
 def test_the_master_computes_only_what_the_nodes_left_cannot_supply():
@@ -45,6 +45,8 @@ def test_the_master_computes_only_what_the_nodes_left_cannot_supply():
     assert state.take_shortfall() == []
     state.lose("a")
     assert state.take_shortfall() == [0, 1]
+    state.supply(0)
+    state.supply(1)
     assert state.decodable
     assert state.status(b) == "silent"
 
@@ -76,14 +78,61 @@ def test_idle_nodes_get_one_copy_each_once_it_is_late():
     assert state.decodable
 
 
-def test_the_ledger_gives_back_the_round():
+COPIED = MasterPlan(
+    "m",
+    6,
+    1,
+    (
+        NodePlan("a", (0, 1), 2, spare_blocks=(2, 5)),
+        NodePlan("b", (2, 3), 2, spare_blocks=(0, 4)),
+        NodePlan("c", (4, 5), 2, spare_blocks=(1, 3)),
+    ),
+)
+
+
+def backups(state):
+    return [(s.node, s.copy_of, s.blocks.ravel().tolist()) for s in state.take_backups()]
+
+
+def test_spare_copies_are_asked_only_for_what_a_late_node_still_owes():
+    state, a, _, _ = begin(COPIED)
+    assert backups(state) == []
+    state.receive(a, 0)
+    state.doubt("a")
+    assert backups(state) == [("c", "a", [1])]
+    state.doubt("a")
+    assert backups(state) == []
+
+
+def test_the_master_computes_the_blocks_whose_every_copy_is_lost():
+    state, *_ = begin(COPIED)
+    state.lose("a")
+    state.lose("b")
+    assert backups(state) == [("c", "a", [1]), ("c", "b", [3])]
+    assert state.take_shortfall() == [0, 2]
+
+
+def test_a_master_that_steps_in_starts_from_the_end_and_skips_what_came():
+    state, _, b, _ = begin(CODED)
+    assert state.take_missing() == [3]
+    state.receive(b, 0)
+    assert [state.take_missing() for _ in range(3)] == [[1], [0], []]
+
+
+def test_the_log_gives_back_the_round():
     state, a, _, c = begin(CODED)
     for slot, chunk in ((a, 0), (c, 0), (a, 1)):
         state.receive(slot, chunk)
-    arrivals = [Arrival(0, 0, 1, 2, 3, 4), Arrival(2, 0, 5, 0, 0, 0), Arrival(0, 1, 6, 0, 0, 0)]
+    arrivals = [
+        Arrival(0, 0, 1, 1, 2, 3, 4),
+        Arrival(2, 0, 1, 5, 0, 0, 0),
+        Arrival(0, 1, 1, 6, 0, 0, 0),
+    ]
     used = np.isin(np.arange(7), [0, 1, 4, 5])
-    ledger = Ledger(CODED, write_ledger(state, used, {0: 0.1, 2: 0.2}, arrivals, 7.0, 0.5, 0))
-    record = ledger.record
+    totals = Totals(0, 0, 0.0, delay_s=7.0, decode_s=0.5, stepped_in=False, missing_nodes=True)
+    written = write_log(totals, state, used, {0: 0.1, 2: 0.2}, arrivals)
+    log = RoundLog(written, read_totals(written), CODED)
+    record = log.record
     assert (record.delay_s, record.decode_s, record.parity_rows) == (7.0, 0.5, 20)
     assert record.answered == {"a": 6, "c": 5}
     assert [(n.status, n.used_rows, n.dispatched_s) for n in record.nodes] == [
@@ -92,4 +141,4 @@ def test_the_ledger_gives_back_the_round():
         ("finished", 0, 0.2),
     ]
     assert tuple(vars(record.nodes[0].chunks[0]).values()) == (20, 1, 2, 3, 4, True)
-    assert ledger.unresponsive == ["b"]
+    assert log.unresponsive == ["b"]

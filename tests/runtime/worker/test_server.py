@@ -5,14 +5,16 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from rayshard.coding.blocks import DenseBlock
 from rayshard.model.delays import DelayLaw, DelaySource
-from rayshard.runtime.wire.channel import Mailbox
-from rayshard.runtime.wire.messages import Ack, Cancel, Ping, Result, Rows, Task, pack, unpack
+from rayshard.runtime.wire.mailbox import CallPeer, Mailbox
+from rayshard.runtime.wire.messages import Ack, Cancel, Ping, Result, Rows, Task
 from rayshard.runtime.worker import server as server_module
-from rayshard.runtime.worker.server import Node, Session
-from rayshard.runtime.worker.task import NodeJob
+from rayshard.runtime.worker.server import Client, TaskServer
+from rayshard.runtime.worker.shards import NodeJob
 
 SHARD = np.arange(120.0).reshape(40, 3)
+BLOCKS = {row: DenseBlock(SHARD[row : row + 1]) for row in range(40)}
 VECTOR = np.array([[1.0], [2.0], [3.0]])
 CONSTANT = DelayLaw(0, 1, latency=0.5, samples=(0.02,), link_samples=(0.03,))
 
@@ -20,19 +22,19 @@ CONSTANT = DelayLaw(0, 1, latency=0.5, samples=(0.02,), link_samples=(0.03,))
 class Bench:
     def __init__(self, monkeypatch):
         self.now, self.tick, self.replies = 0.0, 0.0, []
-        self.node = Node(Mailbox())
+        self.node = TaskServer(Mailbox())
         monkeypatch.setattr(server_module, "time", SimpleNamespace(monotonic=self.read_clock))
 
     def read_clock(self):
         self.now += self.tick
         return self.now
 
-    def serve(self, session, job):
-        self.node.sessions[session] = Session({0: job}, lambda f: self.replies.append(unpack(f)))
+    def serve(self, connection, job):
+        self.node.clients[connection] = Client({0: job}, CallPeer(self.replies.append))
 
     def run(self, *messages):
         for message in messages:
-            self.node.mailbox.put(pack(message))
+            self.node.mailbox.put(message)
         while (wait := self.node.step(0)) is not None:
             self.now += wait and wait + 1e-9
         return self.replies
@@ -43,8 +45,9 @@ def bench(monkeypatch):
     return Bench(monkeypatch)
 
 
-def task(session=1, sequence=1, epoch=1, chunks=4, shipped=False):
-    return Task(session, sequence, epoch, 0, 0, 0, chunks, 40 // chunks, shipped, VECTOR)
+def task(connection=1, sequence=1, epoch=1, chunks=4, shipped=False, hold_s=0.0):
+    work = chunks, 40 // chunks, shipped, False, hold_s, np.arange(40).tobytes(), b""
+    return Task(connection, sequence, epoch, 0, 0, 0, *work, VECTOR)
 
 
 def test_shipped_chunks_leave_by_the_chunk_rule_with_shares(bench):
@@ -57,21 +60,32 @@ def test_shipped_chunks_leave_by_the_chunk_rule_with_shares(bench):
 
 
 def test_a_resident_shard_waits_for_the_link_only_once(bench):
-    bench.serve(1, NodeJob(delays=DelaySource(CONSTANT, 0, "m", "w"), shard=SHARD))
+    bench.serve(1, NodeJob(delays=DelaySource(CONSTANT, 0, "m", "w"), blocks=BLOCKS))
     assert [r.ready_s for r in bench.run(task())] == pytest.approx([0.73, 0.93, 1.13, 1.33])
+
+
+def test_a_quick_node_sends_one_message_and_a_slow_one_each_chunk(bench):
+    bench.serve(1, NodeJob(blocks=BLOCKS))
+    (result,) = bench.run(task(hold_s=0.002))
+    assert (result.chunk, result.chunks) == (0, 4)
+    np.testing.assert_array_equal(result.array, SHARD @ VECTOR)
+    bench.replies.clear()
+    bench.serve(2, NodeJob(delays=DelaySource(CONSTANT, 0, "m", "w"), blocks=BLOCKS))
+    results = bench.run(task(2, hold_s=0.002))
+    assert [r.ready_s for r in results] == pytest.approx([0.73, 0.93, 1.13, 1.33])
 
 
 def test_contending_masters_get_compute_time_by_their_shares(bench):
     bench.tick = 1e-3
-    for session, share in ((1, 0.75), (2, 0.25)):
-        bench.serve(session, NodeJob(compute_share=share, shard=SHARD))
-    order = [result.session for result in bench.run(task(1, chunks=40), task(2, chunks=40))]
+    for connection, share in ((1, 0.75), (2, 0.25)):
+        bench.serve(connection, NodeJob(compute_share=share, blocks=BLOCKS))
+    order = [result.connection for result in bench.run(task(1, chunks=40), task(2, chunks=40))]
     assert order[:40].count(1) in (29, 30, 31)
     assert len(order) == 80
 
 
 def test_a_new_round_or_a_cancel_ends_the_old_task(bench):
-    bench.serve(1, NodeJob(delays=DelaySource(CONSTANT, 0, "m", "w"), shard=SHARD))
+    bench.serve(1, NodeJob(delays=DelaySource(CONSTANT, 0, "m", "w"), blocks=BLOCKS))
     assert {result.epoch for result in bench.run(task(), task(sequence=2, epoch=2))} == {2}
     bench.replies.clear()
     assert bench.run(task(sequence=3, epoch=3), Cancel(1, 4)) == [Ack(1, 4, False)]

@@ -45,6 +45,11 @@ class Lease:
     def inherited(self) -> bool:
         return os.getpid() != self._pid
 
+    def check(self) -> None:
+        """Refuse at once in a forked child, or after a shutdown. It makes no Ray call."""
+        if not self.alive:
+            raise RunError(FORKED if self.inherited else SHUT_DOWN)
+
     @contextmanager
     def calls(self) -> Iterator[None]:
         """Hold off `ray.shutdown()` for a short block of Ray calls. Re-entrant, on any thread."""
@@ -54,7 +59,7 @@ class Lease:
         try:
             if not (self.alive and self.still_connected()):
                 self._ended = True
-                raise RunError(FORKED if self.inherited else SHUT_DOWN)
+                self.check()
             yield
         finally:
             self._callers.remove(caller)

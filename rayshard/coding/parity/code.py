@@ -1,22 +1,25 @@
 """A systematic MDS code over blocks of rows: the generator, and solving for missing blocks."""
 
-import numpy as np
-from numpy.typing import DTypeLike
+from typing import NamedTuple
 
-from rayshard.coding.mixing import Mixer
+import numpy as np
+
+from rayshard.coding.arrays import as_real, error_bound
+from rayshard.coding.parity.mixing import Mixer
 
 _SEED = 20211
 _NOISE_PROBES = 4
+# Small codes meet the same few patterns again and again, so their inverses are kept.
+_MOST_KEPT_PATTERNS, _LARGEST_KEPT_SYSTEM = 256, 32
 
 
-def error_bound(dtype: DTypeLike) -> float:
-    """The promised bound on max_i |y_i − (A x)_i| / (‖A_i‖ ‖x‖)."""
-    return 1e-10 if np.dtype(dtype).char in "dD" else 1e-4
+class _Decoder(NamedTuple):
+    """`missing` plain blocks are `weights` times all the blocks up to the last one `used`."""
 
-
-def as_real(array: np.ndarray) -> np.ndarray:
-    """A view with real and imaginary parts side by side, so that real BLAS can mix them."""
-    return array.view(array.real.dtype)
+    missing: np.ndarray
+    used: np.ndarray
+    absent: np.ndarray
+    weights: np.ndarray
 
 
 class BlockCode:
@@ -30,7 +33,16 @@ class BlockCode:
         self._noise = rng.standard_normal((plain_blocks, _NOISE_PROBES))
         self.mixer = Mixer(plain_blocks, coded_blocks - plain_blocks, limits.dtype, rng)
         self.parity = self.mixer.weights
+        self._real = limits.dtype
         self._headroom = error_bound(dtype) / float(limits.eps)
+        self._decoders: dict[bytes, _Decoder] = {}
+
+    def extend(self, coded_blocks: int) -> None:
+        """Add parity blocks up to `coded_blocks`. Those that exist stay as they are."""
+        for block in range(self.coded_blocks, coded_blocks):
+            mixer = Mixer(self.plain_blocks, 1, self._real, np.random.default_rng([_SEED, block]))
+            self.parity = np.vstack([self.parity, mixer.weights])
+            self.coded_blocks += 1
 
     def recover(self, results: np.ndarray, present: np.ndarray) -> np.ndarray | None:
         """Fill in the missing plain blocks of `results`, and return the parity blocks used.
@@ -38,13 +50,17 @@ class BlockCode:
         `results` has shape (coded_blocks, ...) in double precision, and `present` marks its valid
         blocks. Returns None if they are too few, or too ill-conditioned for the error bound.
         """
+        values = as_real(results.reshape(len(results), -1))
+        if decoder := self._decoders.get(present.tobytes()):
+            values[decoder.absent] = 0
+            values[decoder.missing] = decoder.weights @ values[: decoder.weights.shape[1]]
+            return decoder.used
         missing = np.flatnonzero(~present[: self.plain_blocks])
         spare = np.flatnonzero(present[self.plain_blocks :])
         if len(spare) < len(missing):
             return None
         if not len(missing):
             return missing
-        values = as_real(results.reshape(self.coded_blocks, -1))
         plain = values[: self.plain_blocks]
         plain[missing] = 0
         for count in sorted({len(missing), min(len(spare), self.plain_blocks)}):
@@ -57,8 +73,25 @@ class BlockCode:
             solution = self._solve(mixes[:, missing], mixed - mixes @ plain, most_gain)
             if solution is not None:
                 plain[missing] = solution
+                if count == len(missing) <= _LARGEST_KEPT_SYSTEM:
+                    self._keep_decoder(present, missing, used)
                 return used
         return None
+
+    def _keep_decoder(self, present: np.ndarray, missing: np.ndarray, used: np.ndarray) -> None:
+        """Only if it is safe for results of any size."""
+        mixes = self.parity[used - self.plain_blocks]
+        inverse = np.linalg.inv(mixes[:, missing])
+        if np.linalg.norm(inverse, axis=1).max() > self._headroom / 48:
+            return
+        weights = np.zeros((len(missing), used[-1] + 1))
+        weights[:, : self.plain_blocks] = -inverse @ mixes
+        weights[:, missing] = 0
+        weights[:, used] = inverse
+        if len(self._decoders) >= _MOST_KEPT_PATTERNS:
+            self._decoders.clear()
+        absent = np.flatnonzero(~present[: used[-1]])
+        self._decoders[present.tobytes()] = _Decoder(missing, used, absent, weights)
 
     def _solve(self, system: np.ndarray, known: np.ndarray, most_gain: float) -> np.ndarray | None:
         """The least-squares solution, or None if it would amplify rounding errors too much."""

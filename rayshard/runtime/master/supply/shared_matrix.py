@@ -10,6 +10,8 @@ import numpy as np
 import ray
 
 from rayshard.errors import RunError
+from rayshard.runtime.master.supply import Surroundings
+from rayshard.runtime.master.supply.in_memory import MemorySupply
 
 _COMPARED_ENTRIES = 2**20
 
@@ -25,7 +27,10 @@ class MappedMatrix:
     dtype: np.dtype
     order: Literal["C", "F"]
 
-    def open(self) -> np.ndarray:
+    def open(self, dtype: np.dtype, master: Surroundings) -> MemorySupply:
+        return MemorySupply(self.map(), dtype, master.advance)
+
+    def map(self) -> np.ndarray:
         with suppress(OSError, ValueError), open(self.filename, "rb") as file:
             if os.fstat(file.fileno()).st_ino == self.inode:
                 return np.memmap(file, self.dtype, "r", self.offset, self.shape, self.order)
@@ -41,22 +46,12 @@ class StoredMatrix:
 
     reference: Any
 
-    def open(self) -> np.ndarray:
-        return ray.get(self.reference)
+    def open(self, dtype: np.dtype, master: Surroundings) -> MemorySupply:
+        return MemorySupply(ray.get(self.reference), dtype, master.advance)
 
 
-SharedMatrix = MappedMatrix | StoredMatrix
-
-
-def share_matrix(matrix: np.ndarray, same_machine: bool) -> SharedMatrix:
-    """Make `matrix` readable for a master, without a copy if it is a whole mapped file."""
-    if same_machine and (mapped := _in_its_file(matrix)):
-        return mapped
-    plain = np.asarray(matrix)
-    return StoredMatrix(ray.put(plain if plain.flags.f_contiguous else np.ascontiguousarray(plain)))
-
-
-def _in_its_file(matrix: np.ndarray) -> MappedMatrix | None:
+def in_its_file(matrix: np.ndarray) -> MappedMatrix | None:
+    """The file that `matrix` maps whole, if there is one."""
     # A view keeps its parent's offset, and copy-on-write changes are not in the file.
     whole = isinstance(matrix.base, mmap.mmap)
     if not (isinstance(matrix, np.memmap) and whole and matrix.mode != "c" and matrix.filename):
@@ -66,7 +61,7 @@ def _in_its_file(matrix: np.ndarray) -> MappedMatrix | None:
     try:
         inode = os.stat(name).st_ino
         mapped = MappedMatrix(name, inode, matrix.offset, matrix.shape, matrix.dtype, order)
-        stored = mapped.open().ravel("K")
+        stored = mapped.map().ravel("K")
     except (OSError, RunError):
         return None
     # The name may have gone to another file since the caller mapped it.

@@ -9,9 +9,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from rayshard.runtime.wire.channel import Keys, Mailbox, dialing_socket, listening_socket, reachable
+from rayshard.runtime.wire.encrypted import (
+    Keys,
+    Router,
+    dialing_socket,
+    listening_socket,
+    reachable,
+)
+from rayshard.runtime.wire.mailbox import Mailbox
 from rayshard.runtime.wire.messages import Ack, Ping, Rows, pack, unpack
-from rayshard.runtime.worker.server import Node
+from rayshard.runtime.worker.server import TaskServer
 
 BLAS_TYPES = st.sampled_from(["float32", "float64", "complex64", "complex128"])
 
@@ -37,7 +44,8 @@ def test_an_array_of_objects_cannot_be_sent():
 def served():
     keys = Keys()
     router, endpoint = listening_socket(keys, "127.0.0.1")
-    Node(Mailbox(router)).start()
+    Router(mailbox := Mailbox(), router)
+    TaskServer(mailbox).start()
     assert reachable([endpoint], keys, timeout=30) == {endpoint}
     return keys, endpoint
 

@@ -1,0 +1,118 @@
+"""A coded block as a node holds it: put together from pieces, and multiplied in short steps."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+# A step takes about a millisecond, so a cancel or another master never waits much longer.
+STEP_PRODUCTS = 1 << 21
+# In single precision, BLAS's rounding over many more terms could break the error bound.
+_LONGEST_SINGLE_SUM = 1 << 14
+
+# How many multiplications it does, and the call that does them.
+Step = tuple[int, Callable[[], object]]
+
+
+class Piece(NamedTuple):
+    """`values`, dense or CSR, lie at `row` and `col` of a block of `shape`."""
+
+    shape: tuple[int, int]
+    row: int
+    col: int
+    values: Any
+
+
+class Block(Protocol):
+    shape: tuple[int, ...]
+    nbytes: int
+    matrix: Any
+
+    def steps(self, vectors: np.ndarray, out: np.ndarray, transposed: bool) -> list[Step]:
+        """The steps that, in order, set `out` to this block, or its transpose, times `vectors`."""
+
+
+def multiply_in_panels(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
+    """`np.matmul`, with its long sums finished in double precision."""
+    total = np.zeros(out.shape, np.result_type(out, np.float64))
+    for start in range(0, len(vectors), _LONGEST_SINGLE_SUM):
+        panel = slice(start, start + _LONGEST_SINGLE_SUM)
+        total += matrix[:, panel] @ vectors[panel]
+    out[:] = total
+
+
+def dense_multiplier(vectors: np.ndarray) -> Callable[[np.ndarray, np.ndarray, np.ndarray], object]:
+    long_sums = len(vectors) > _LONGEST_SINGLE_SUM and vectors.dtype.char in "fF"
+    return multiply_in_panels if long_sums else np.matmul
+
+
+class DenseBlock:
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix = matrix
+        self.shape = matrix.shape
+        self.nbytes = matrix.nbytes
+
+    def steps(self, vectors: np.ndarray, out: np.ndarray, transposed: bool) -> list[Step]:
+        matrix = self.matrix.T if transposed else self.matrix
+        # Many vectors reuse each row from cache, and thin steps would waste that.
+        row_work = len(vectors) * min(vectors.shape[1], 4)
+        most, multiply = max(1, STEP_PRODUCTS // row_work), dense_multiplier(vectors)
+        if len(matrix) <= most:
+            return [(len(matrix) * row_work, partial(multiply, matrix, vectors, out))]
+        return [
+            (most * row_work, partial(multiply, matrix[i : i + most], vectors, out[i : i + most]))
+            for i in range(0, len(matrix), most)
+        ]
+
+
+class PartialBlock:
+    """Pieces may come in any order, and more than once. They are copied."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._shape = shape
+        self._areas: dict[tuple[int, int], int] = {}
+        self._dense: np.ndarray | None = None
+        self._sparse: dict[tuple[int, int], Any] = {}
+
+    def add(self, piece: Piece) -> None:
+        _, row, col, values = piece
+        rows, cols = values.shape
+        if isinstance(values, np.ndarray):
+            if self._dense is None:
+                self._dense = np.empty(self._shape, values.dtype)
+            self._dense[row : row + rows, col : col + cols] = values
+        else:
+            self._sparse[row, col] = values.copy()
+        self._areas[row, col] = rows * cols
+
+    def finish(self) -> Block | None:
+        """The block, or None if a piece is missing."""
+        if sum(self._areas.values()) != self._shape[0] * self._shape[1]:
+            return None
+        if self._dense is not None:
+            return DenseBlock(self._dense)
+        # SciPy takes long to import, and most workers never need it.
+        from rayshard.coding.sparse import joined_block
+
+        return joined_block(self._sparse)
+
+
+def packed(blocks: list[Block]) -> np.ndarray:
+    """The blocks as one array, to send in a round: their rows, or a column of bytes if sparse."""
+    if all(isinstance(block, DenseBlock) for block in blocks):
+        return blocks[0].matrix if len(blocks) == 1 else np.concatenate([b.matrix for b in blocks])
+    from rayshard.coding.sparse import to_bytes
+
+    return to_bytes([block.matrix for block in blocks])
+
+
+def unpacked(pieces: list[np.ndarray], rows: int, dtype: np.dtype) -> list[Block] | None:
+    """Blocks with the `rows` that were `packed`, or None until `pieces` hold all of that array."""
+    length = sum(map(len, pieces))
+    if pieces[0].dtype != np.uint8:
+        return [DenseBlock(piece) for piece in pieces] if length == rows else None
+    from rayshard.coding.sparse import from_bytes
+
+    block = from_bytes(pieces, length, dtype)
+    return [block] if block else None

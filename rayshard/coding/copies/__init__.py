@@ -1,0 +1,1 @@
+"""Sparse blocks, each kept on several workers."""

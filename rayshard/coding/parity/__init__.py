@@ -1,0 +1,1 @@
+"""The block MDS code: parity blocks make up for any missing ones."""

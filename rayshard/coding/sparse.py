@@ -1,0 +1,139 @@
+"""Sparse matrices as the code needs them: checked CSR, views of its rows, and a node's blocks."""
+
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, hstack, vstack
+
+from rayshard.coding.arrays import not_finite
+from rayshard.coding.blocks import STEP_PRODUCTS, Block, DenseBlock, Step
+
+# SciPy adds a row's terms one by one. In single precision, more could break the error bound.
+_LONGEST_SINGLE_SUM = 1000
+_BAND_ENTRIES = 2 * STEP_PRODUCTS
+_HEADER_BYTES = 4 * 8
+
+
+def working_csr(matrix: Any, dtype: np.dtype) -> csr_array:
+    """`matrix` in `dtype`, sorted, repeats added up. It is not changed, but may be shared."""
+    rows = csr_array(matrix)
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    index = _index_type(rows.nnz, *rows.shape)
+    return _csr(
+        rows.data[: rows.nnz].astype(dtype, copy=False),
+        rows.indices[: rows.nnz].astype(index, copy=False),
+        rows.indptr.astype(index, copy=False),
+        rows.shape[1],
+    )
+
+
+def check_finite_entries(rows: csr_array, what: str, first_row: int = 0) -> None:
+    finite = np.isfinite(rows.data)
+    if not finite.all():
+        entry = int(finite.argmin())
+        row = first_row + int(np.searchsorted(rows.indptr, entry, "right")) - 1
+        raise not_finite(what, rows.data[entry], [row, int(rows.indices[entry])])
+
+
+def csr_bytes(rows: csr_array) -> int:
+    return rows.data.nbytes + rows.indices.nbytes + rows.indptr.nbytes
+
+
+def row_view(rows: csr_array, start: int, stop: int) -> csr_array:
+    """Rows `start` to `stop`. SciPy's own slice would copy them."""
+    entries = slice(rows.indptr[start], rows.indptr[stop])
+    pointers = rows.indptr[start : stop + 1] - rows.indptr[start]
+    return _csr(rows.data[entries], rows.indices[entries], pointers, rows.shape[1])
+
+
+class SparseBlock:
+    def __init__(self, matrix: csr_array) -> None:
+        self.matrix = matrix
+        self.shape = matrix.shape
+        self.nbytes = csr_bytes(matrix)
+        marks = np.arange(_BAND_ENTRIES, matrix.nnz, _BAND_ENTRIES)
+        cuts = np.unique([0, *np.searchsorted(matrix.indptr, marks), matrix.shape[0]]).tolist()
+        self._bands = [(slice(*ends), row_view(matrix, *ends)) for ends in pairwise(cuts)]
+        self._transposed: list[tuple[slice, Any]] = []
+        self._widen: dict[bool, bool] = {}
+
+    def steps(self, vectors: np.ndarray, out: np.ndarray, transposed: bool) -> list[Step]:
+        if vectors.dtype.char in "fF" and self._has_long_sums(transposed):
+            vectors = vectors.astype(np.result_type(vectors, np.float64))
+        width = 2 * vectors.shape[1]
+        if not transposed:
+            return [
+                (width * band.nnz, partial(_set, band, vectors, out[rows]))
+                for rows, band in self._bands
+            ]
+        self._transposed = self._transposed or [(r, _transpose(band)) for r, band in self._bands]
+        return [
+            (width * band.nnz, partial(_add if rows.start else _set, band, vectors[rows], out))
+            for rows, band in self._transposed
+        ]
+
+    def _has_long_sums(self, transposed: bool) -> bool:
+        if transposed not in self._widen:
+            matrix = self.matrix
+            lengths = np.bincount(matrix.indices) if transposed else np.diff(matrix.indptr)
+            self._widen[transposed] = lengths.max(initial=0) > _LONGEST_SINGLE_SUM
+        return self._widen[transposed]
+
+
+def joined_block(pieces: dict[tuple[int, int], csr_array]) -> Block:
+    """Join pieces, by their row and column, that lie one under or one beside the other."""
+    parts = [pieces[corner] for corner in sorted(pieces)]
+    stack = vstack if max(pieces)[0] else hstack
+    matrix = working_csr(parts[0] if len(parts) == 1 else stack(parts, "csr"), parts[0].dtype)
+    if matrix.shape[0] * matrix.shape[1] * matrix.dtype.itemsize <= csr_bytes(matrix):
+        return DenseBlock(matrix.toarray())
+    return SparseBlock(matrix)
+
+
+def to_bytes(matrices: list[Any]) -> np.ndarray:
+    """The matrices, one under the other, as a column of bytes."""
+    rows = working_csr(vstack(list(map(csr_array, matrices)), "csr"), matrices[0].dtype)
+    header = np.array([_HEADER_BYTES + csr_bytes(rows), *rows.shape, rows.nnz], np.int64)
+    parts = header, rows.data, rows.indices, rows.indptr
+    return np.concatenate([part.view(np.uint8) for part in parts])[:, np.newaxis]
+
+
+def from_bytes(pieces: list[np.ndarray], length: int, dtype: np.dtype) -> SparseBlock | None:
+    """What `to_bytes` packed, or None if the `length` bytes in `pieces` are not all of it."""
+    size, rows, cols, entries = np.frombuffer(pieces[0], np.int64, 4).tolist()
+    if length < size:
+        return None
+    data, index = np.concatenate(pieces).ravel(), _index_type(entries, rows, cols)
+    values_end = _HEADER_BYTES + entries * dtype.itemsize
+    values = data[_HEADER_BYTES:values_end].view(dtype)
+    indices: np.ndarray = data[values_end:].view(index)
+    return SparseBlock(_csr(values, indices[:entries], indices[entries:], cols))
+
+
+def _set(matrix: Any, vectors: np.ndarray, out: np.ndarray) -> None:
+    out[:] = matrix @ vectors
+
+
+def _add(matrix: Any, vectors: np.ndarray, out: np.ndarray) -> None:
+    out += matrix @ vectors
+
+
+def _index_type(*sizes: int) -> type:
+    return np.int32 if max(sizes) < 2**31 else np.int64
+
+
+def _csr(data: np.ndarray, indices: np.ndarray, pointers: np.ndarray, cols: int) -> csr_array:
+    # SciPy's constructor copies arrays that are views of much larger ones.
+    rows = csr_array((len(pointers) - 1, cols), dtype=data.dtype)
+    rows.data, rows.indices, rows.indptr = data, indices, pointers
+    return rows
+
+
+def _transpose(rows: csr_array) -> Any:
+    columns = csr_array(rows.shape, dtype=rows.dtype).T
+    columns.data, columns.indices, columns.indptr = rows.data, rows.indices, rows.indptr
+    return columns

@@ -1,0 +1,151 @@
+"""One life of a master actor: calls to it, by Ray or by a quicker channel, and their failures."""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ray
+from ray.exceptions import RayError, RayTaskError
+
+from rayshard.coding.checked_rows import CheckedRows
+from rayshard.errors import DeadlineError, RayshardError, RunError
+from rayshard.runtime.driver.lifetime import Lease
+from rayshard.runtime.driver.machines import START_TIMEOUT_S, start_actor
+from rayshard.runtime.driver.placement import Machine
+from rayshard.runtime.master.actor import MasterActor, MasterSetup
+from rayshard.runtime.ray_errors import cause, fate
+from rayshard.runtime.wire.channels import find_routes
+from rayshard.runtime.wire.messages import Answer, Request, pack, unpack
+from rayshard.runtime.wire.requests import Requester
+
+_CONCURRENT_CALLS = 8
+# Waits are short, as each holds off a shutdown of Ray.
+_WAIT_S = 0.25
+_PROBE_AFTER_S = 1.0
+
+
+class MasterLostError(RunError):
+    """The actor is dead or out of reach, so another must take its place."""
+
+
+class MasterProcess:
+    """`stuck` is set once it has let a call pass its time. Any thread may `tell` and `call`."""
+
+    def __init__(self, lease: Lease, setup: MasterSetup, machine: Machine) -> None:
+        self._lease = lease
+        self._name = setup.name
+        self._channels = setup.channels
+        self._requester: Requester | None = None
+        self._sequence = 0
+        self.stuck = self.stopped = False
+        with lease.calls():
+            self._actor = start_actor(
+                MasterActor, machine, setup, machine.cpus, max_concurrency=_CONCURRENT_CALLS
+            )
+
+    def start(self, reader: CheckedRows | None) -> int:
+        """Wait until it is up, and return its pid. `reader` has rows that only the driver has."""
+        pid, address = self.call("start", timeout=START_TIMEOUT_S)
+        if route := find_routes([address], self._channels)[0]:
+            self._requester = Requester(self._channels, route)
+        if reader:
+            serve = partial(self._serve_rows, reader)
+            threading.Thread(target=serve, name="rayshard-rows", daemon=True).start()
+        return pid
+
+    @property
+    def by_ray(self) -> bool:
+        return self._requester is None
+
+    def stop(self) -> None:
+        self.stopped, self._requester = True, None
+        with suppress(RunError), self._lease.calls():
+            ray.kill(self._actor)
+
+    def tell(self, method: str, *arguments: Any) -> Any:
+        """Start a call, and return what `result` takes."""
+        with self._lease.calls():
+            return getattr(self._actor, method).remote(*arguments)
+
+    def call(self, method: str, *arguments: Any, timeout: float) -> Any:
+        return self.result(self.tell(method, *arguments), timeout)
+
+    def result(self, call: Any, timeout: float) -> Any:
+        give_up = time.monotonic() + timeout
+        while not (results := self.poll(call, _WAIT_S)):
+            if time.monotonic() > give_up:
+                raise self._no_answer(timeout)
+        return results[0]
+
+    def poll(self, call: Any, timeout: float) -> list[Any]:
+        """The call's result alone in a list, or an empty list if it is not in yet."""
+        try:
+            with self._lease.calls():
+                return [ray.get(call, timeout=timeout)]
+        except RayError as error:
+            if fate(error) == "slow":
+                return []
+            if fate(error) != "raised":
+                raise MasterLostError(cause(error)) from error
+            if isinstance(error, RayTaskError) and isinstance(error.cause, RayshardError):
+                raise error.cause from None
+            raise RunError(f"Master {self._name} failed: {cause(error)}") from error
+
+    def allocate(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        """An array for the next request's vectors."""
+        requester = self._requester
+        return requester.allocate(shape, dtype) if requester else np.empty(shape, dtype)
+
+    def ask(
+        self, job: int, round_index: int, transposed: bool, vectors: np.ndarray, timeout: float
+    ) -> Callable[[], Answer]:
+        """Start a product. The function returned waits for an answer that lasts until the next."""
+        self._sequence += 1
+        request = Request(self._sequence, job, round_index, transposed, vectors)
+        if requester := self._requester:
+            requester.ask(request)
+            return partial(self._await_answer, requester, timeout)
+        return partial(self._await_frame, self.tell("multiply", pack(request)), timeout)
+
+    def _await_frame(self, call: Any, timeout: float) -> Answer:
+        answer = unpack(self.result(call, timeout))
+        assert isinstance(answer, Answer)
+        return answer
+
+    def _await_answer(self, requester: Requester, timeout: float) -> Answer:
+        """Only Ray knows when an actor elsewhere has died, so ask it whenever an answer is slow."""
+        give_up, probe = time.monotonic() + timeout, None
+        while (answer := requester.answer(_PROBE_AFTER_S)) is None:
+            if requester.broken or self.stopped:
+                raise MasterLostError("Its process ended.")
+            if time.monotonic() > give_up:
+                raise self._no_answer(timeout)
+            probe = probe or self.tell("alive")
+            if self.poll(probe, 0.02):
+                probe = None
+        if not answer.log:
+            self.call("raise_failure", timeout=timeout)
+        return answer
+
+    def _no_answer(self, timeout: float) -> DeadlineError:
+        self.stuck = True
+        return DeadlineError(
+            f"Master {self._name} did not answer in {timeout:.4g} s. The next product restarts "
+            "it. If it was only slow, allow a longer deadline.",
+            [self._name],
+        )
+
+    def _serve_rows(self, reader: CheckedRows) -> None:
+        with suppress(RunError):
+            while not self.stopped:
+                if wanted := self.call("wanted_rows", 10.0, timeout=float("inf")):
+                    number, rows = wanted
+                    try:
+                        block = reader.read(rows)[0]
+                    except RayshardError as error:
+                        block = error
+                    self.call("give_rows", number, block, timeout=float("inf"))

@@ -1,0 +1,1 @@
+"""What stands behind an operator: a matrix whose shards stay on the workers."""

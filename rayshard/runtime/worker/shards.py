@@ -1,0 +1,76 @@
+"""The blocks that a node holds for one master, and filling them piece by piece."""
+
+import threading
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from rayshard.coding.blocks import Block, PartialBlock, Piece
+from rayshard.memory import available_bytes
+from rayshard.model.delays import DelaySource
+
+
+@dataclass
+class NodeJob:
+    """What a node keeps between the rounds of one plan. `delays` is None without injection."""
+
+    compute_share: float = 1.0
+    bandwidth_share: float = 1.0
+    delays: DelaySource | None = None
+    blocks: dict[int, Block] = field(default_factory=dict)
+
+
+class Fill(NamedTuple):
+    """One attempt to give nodes blocks of a job. Pieces of an earlier attempt are ignored."""
+
+    job: int
+    attempt: int
+
+
+class Shards:
+    """`jobs` may be read by the thread that serves tasks. A block appears there only when whole."""
+
+    def __init__(self) -> None:
+        self.jobs: dict[int, NodeJob] = {}
+        self._filling: dict[int, tuple[int, dict[int, PartialBlock]]] = {}
+        self._storing = threading.Lock()
+
+    def held(self) -> dict[int, dict[int, int]]:
+        """By job, the bytes of each block."""
+        return {
+            number: {index: block.nbytes for index, block in job.blocks.items()}
+            for number, job in self.jobs.items()
+        }
+
+    def begin(self, fill: Fill, job: NodeJob, keep: Collection[int], new_bytes: int) -> None:
+        """Open a job with only the blocks in `keep`, and with room for `new_bytes` more."""
+        if old := self.jobs.get(fill.job):
+            job.blocks = {index: block for index, block in old.blocks.items() if index in keep}
+        self.jobs[fill.job] = job
+        self._filling.pop(fill.job, None)
+        del old
+        if new_bytes and new_bytes > available_bytes():
+            raise MemoryError(f"no room for {new_bytes / 2**30:.1f} GiB of shards")
+        self._filling[fill.job] = fill.attempt, {}
+
+    def store(self, fill: Fill, pieces: dict[int, Piece]) -> None:
+        attempt, blocks = self._filling.get(fill.job, (None, {}))
+        with self._storing:
+            for index, piece in pieces.items() if attempt == fill.attempt else ():
+                blocks.setdefault(index, PartialBlock(piece.shape)).add(piece)
+
+    def finish(self, fill: Fill) -> dict[int, int]:
+        """End the attempt, and return the bytes of each block now held."""
+        blocks = self._filling.pop(fill.job, (None, {}))[1]
+        while blocks:
+            index, partial = blocks.popitem()
+            if block := partial.finish():
+                self.jobs[fill.job].blocks[index] = block
+        return self.held()[fill.job]
+
+    def fetch(self, job: int, blocks: Sequence[int], rows: slice) -> list[Any]:
+        return [self.jobs[job].blocks[index].matrix[rows] for index in blocks]
+
+    def drop(self, job: int) -> None:
+        self.jobs.pop(job, None)
+        self._filling.pop(job, None)
