@@ -5,7 +5,6 @@ from rich.console import Console
 
 import rayshard
 from rayshard.experiments.profile import ProfileSettings, profile
-from rayshard.experiments.setup import worker_pins
 from rayshard.model.clock.stalls import RecordedStalls, Spell
 from rayshard.model.delays import DelayLaw
 from rayshard.model.scenario import Master, Scenario, Worker
@@ -19,7 +18,7 @@ def test_a_profile_finds_the_stalls_that_a_worker_replays(ray_running, tmp_path)
     workers = Worker("stalling", (law,), stalls=stalls), Worker("steady", (law,))
     known = Scenario("known", (Master("m", 400, 8),), workers)
     settings = ProfileSettings("resident", repeats=20, seconds=0.5, seed=0, watch_s=2.5)
-    with open_pool(worker_pins(known), ClusterSettings()) as pool:
+    with open_pool(known.worker_pins, ClusterSettings()) as pool:
         measured = profile(pool, known, settings)
     measured.save(tmp_path / "found.toml")
     found = rayshard.load_scenario(tmp_path / "found.toml")
