@@ -1,8 +1,8 @@
 """Time reading a Matrix Market file of 10^7 entries against scipy.io.mmread.
 
 mmread checks less, and returns the entries as they come. Ours also checks every line and sorts the
-entries into rows, which costs more the further they are from that order. The target is for entries
-by column, as the SuiteSparse collection stores them, and by row, as SciPy writes a CSR matrix.
+entries into rows, which costs more the further they are from that order. The SuiteSparse collection
+stores them by column, and SciPy writes a CSR matrix by row.
 """
 
 import argparse
@@ -54,7 +54,7 @@ def main() -> int:
             turns = [[seconds(read, path) for read in (mmread, read_matrix)] for _ in range(TURNS)]
             theirs, ours = np.median(turns, axis=0)
             print(f"{order:<10}{theirs:>8.2f}s{ours:>9.2f}s{ours / theirs:>7.2f}", flush=True)
-            if ours > TARGET * theirs and order != "shuffled":
+            if ours > TARGET * theirs:
                 missed.append(order)
     print(f"Target of {TARGET:g}: {'missed ' + ' and '.join(missed) if missed else 'met'}.")
     return bool(missed)

@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 from scipy.io import mmread
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csc_array, csr_array
 
 from rayshard.errors import InputError
 from rayshard.formats.matrices.readers.plain_lines import count_plain_lines
@@ -26,8 +26,8 @@ _BANNER = re.compile(
     r"\s+(general|symmetric|skew-symmetric|hermitian)\s*",
     re.IGNORECASE,
 )
-# Small enough for the processor's cache.
-_BLOCK_BYTES = 2**19
+# Smaller blocks lose time in Python, and larger ones leave the processor's cache.
+_BLOCK_BYTES = 2**20
 _PLAIN_HEAD = re.compile(
     rb"(%%MatrixMarket matrix [ -~]*+)\r?\n(?:[ \t]*+(?:%[^\r\n\0]*+)?\r?\n)*+([0-9 \t]++)\r?\n"
 )
@@ -68,14 +68,16 @@ def read_plain_matrix_market(file: IO[bytes], source: str) -> Any:
     stream = _PlainStream(file, header)
     try:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            stored = mmread(io.BufferedReader(stream, _BLOCK_BYTES))
+            stored = mmread(stream)
     except (ValueError, OverflowError):
         return None
     if stream.lines != header.entries or file.tell() < size:
         return None
-    if header.indices:
-        return _sparse(header, stored.row, stored.col, stored.data, source)
-    return _dense(header, stored.ravel())
+    if not header.indices:
+        return _dense(header, stored.ravel())
+    # Rebinding frees the indices that pointers have replaced, before the rows are allocated.
+    stored = _sparse(header, stored.row, stored.col, stored.data, source)
+    return _as_rows(stored)
 
 
 def parse_matrix_market(text: str, source: str) -> Any:
@@ -109,9 +111,8 @@ def parse_matrix_market(text: str, source: str) -> Any:
         values = entries[:, indices:].copy().view(header.dtype).ravel()
     if indices:
         _check_size(header, source)
-        return _sparse(
-            header, *_coordinates(table, entries[:, :indices], header.shape), values, source
-        )
+        row, col = _coordinates(table, entries[:, :indices], header.shape)
+        return _as_rows(_sparse(header, row, col, values, source))
     return _dense(header, values)
 
 
@@ -168,7 +169,7 @@ def _dense(header: _Header, values: np.ndarray) -> np.ndarray:
 def _sparse(
     header: _Header, row: np.ndarray, col: np.ndarray, values: np.ndarray, source: str
 ) -> Any:
-    """Repeated coordinates add up, as is the format's custom."""
+    """The entries and their mirror images, in the sparse layout that is quickest to make."""
     if header.symmetry != "general":
         off = row != col
         if (row < col).any() and (row > col).any():
@@ -180,7 +181,22 @@ def _sparse(
                 )
         row, col = np.concatenate([row, col[off]]), np.concatenate([col, row[off]])
         values = np.concatenate([values, _mirrored(header, values[off])])
-    return coo_array((values, (row, col)), header.shape).tocsr()
+    # Most files list their entries in order, which saves a pass over them and their copy.
+    for layout, outer, inner, count in (
+        (csr_array, row, col, header.shape[0]),
+        (csc_array, col, row, header.shape[1]),
+    ):
+        if count <= len(values) < 2**31 and (outer[:-1] <= outer[1:]).all():
+            pointers = np.searchsorted(outer, np.arange(count + 1, dtype=outer.dtype))
+            return layout((values, inner, pointers.astype(outer.dtype)), header.shape)
+    return coo_array((values, (row, col)), header.shape)
+
+
+def _as_rows(stored: Any) -> csr_array:
+    """Repeated coordinates add up, as is the format's custom."""
+    rows = stored.tocsr()
+    rows.sum_duplicates()
+    return rows
 
 
 def _mirrored(header: _Header, values: np.ndarray) -> np.ndarray:
@@ -204,7 +220,7 @@ def _coordinates(
     return indices[:, 0], indices[:, 1] if given.shape[1] == 2 else np.zeros_like(indices[:, 0])
 
 
-class _PlainStream(io.RawIOBase):
+class _PlainStream:
     """The file for SciPy, whose threads parse one block while the next is checked here.
 
     It ends before the first block that is not plain, and `lines` is then None.
@@ -217,19 +233,13 @@ class _PlainStream(io.RawIOBase):
         field = ("pattern", "real", "complex")[header.numbers]
         sizes = (*header.shape, header.entries) if header.indices else (header.entries, 1)
         banner = f"%%MatrixMarket matrix {header.layout} {field} general"
-        self.pending = memoryview(f"{banner}\n{' '.join(map(str, sizes))}\n".encode())
+        self.head = f"{banner}\n{' '.join(map(str, sizes))}\n".encode()
 
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        if not self.pending:
-            self.pending = memoryview(self._next_block())
-        size = min(len(buffer), len(self.pending))
-        buffer[:size], self.pending = self.pending[:size], self.pending[size:]
-        return size
-
-    def _next_block(self) -> bytes:
+    def read(self, _size: int = -1) -> bytes:
+        """SciPy asks for a kilobyte at a time, but takes any amount, which is much faster."""
+        if head := self.head:
+            self.head = b""
+            return head
         if self.lines is None or not (block := self.file.read(_BLOCK_BYTES)):
             return b""
         rest = self.file.readline(_BLOCK_BYTES)

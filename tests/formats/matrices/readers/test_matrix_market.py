@@ -95,3 +95,15 @@ def test_a_huge_sparse_matrix_stays_sparse(file):
     matrix = read_matrix(file(f"{BANNER}1000000 5000000000 1\n7 4999999999 2.5\n"))
     assert isinstance(matrix, scipy.sparse.csr_array)
     assert (matrix.nnz, matrix[6, 4_999_999_998], matrix.dtype) == (1, 2.5, np.float64)
+
+
+@pytest.mark.parametrize("sorted_by", [0, 1, 2], ids=["row", "column", "value"])
+def test_entries_in_any_order_give_sorted_rows_without_repeats(file, sorted_by):
+    entries = np.random.default_rng(0).integers(2, 7, size=(40, 3))
+    entries = entries[entries[:, sorted_by].argsort()]
+    expected = np.zeros((8, 7))
+    np.add.at(expected, (entries[:, 0] - 1, entries[:, 1] - 1), entries[:, 2])
+    lines = "".join(f"{row} {col} {value}\n" for row, col, value in entries)
+    matrix = read_matrix(file(f"{BANNER}8 7 40\n{lines}"))
+    assert np.array_equal(matrix.toarray(), expected)
+    assert np.array_equal(matrix.indices, expected.nonzero()[1])
