@@ -137,13 +137,13 @@ def read_operands(
     matrix: Path, vector: Path, matrix_options: "TableOptions", vector_options: "TableOptions"
 ) -> "tuple[Matrix, np.ndarray]":
     """A and x, whose shapes match. x is read first, because it tells triplets their width."""
-    import numpy as np
+    from scipy.sparse import issparse
 
     from rayshard.formats.matrices.files import read_matrix, read_vector
 
     x = read_vector(vector, vector_options)
     a = read_matrix(matrix, replace(matrix_options, cols=len(x)))
-    if matrix_options.triplets is not None and isinstance(a, np.ndarray):
+    if matrix_options.triplets is not None and not issparse(a):
         raise InputError(
             f"--triplets is for a table of text, but {matrix} holds an array. "
             "Leave the flag out, or save the array as CSV."

@@ -1,5 +1,6 @@
 """What `multiply` makes of its files and flags, before it starts a cluster."""
 
+import h5py
 import numpy as np
 import pytest
 import typer
@@ -47,3 +48,7 @@ def test_arrays_are_neither_overwritten_nor_taken_for_triplets(multiply, tmp_pat
         multiply("both.npz:A both.npz:x -o both.npz")
     with pytest.raises(InputError, match="--triplets is for a table of text"):
         multiply("both.npz:A both.npz:x -o y.csv --triplets 0")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["A"] = np.eye(3)
+    with pytest.raises(InputError, match="--triplets is for a table of text"):
+        multiply("a.h5 both.npz:x -o y.csv --triplets 0")

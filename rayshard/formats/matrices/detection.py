@@ -30,11 +30,11 @@ from rayshard.formats.text import decode, read_bytes, reading
 _START_BYTES = 2**16
 
 
-def read_any(path: Path, wanted: Wanted, options: TableOptions | None) -> Any:
+def read_any(path: Path, wanted: Wanted, options: TableOptions) -> Any:
     """An array of any shape, a csr_array or a RowSource."""
     with reading(path):
         if path.is_dir():
-            return _read_folder(path, wanted)
+            return _read_folder(path, wanted, options)
         # A pipe can be read only once, so it cannot be sniffed first.
         if path.is_file():
             with path.open("rb") as file:
@@ -52,15 +52,15 @@ def read_any(path: Path, wanted: Wanted, options: TableOptions | None) -> Any:
             if is_hdf5(start):
                 return read_hdf5(path, wanted)
             if is_parquet(start):
-                return ParquetRows(path, wanted)
+                return ParquetRows(path, wanted, options)
         return _read_content(read_bytes(path), wanted, options)
 
 
-def _read_folder(path: Path, wanted: Wanted) -> Any:
+def _read_folder(path: Path, wanted: Wanted, options: TableOptions) -> Any:
     if is_zarr_folder(path):
         return read_zarr(path, wanted)
     if parquet_parts(path):
-        return ParquetRows(path, wanted)
+        return ParquetRows(path, wanted, options)
     raise InputError(
         f"Cannot read {path}: Is a directory, but neither a Zarr store nor a folder of .parquet "
         "files. Name a file in it."
@@ -68,7 +68,7 @@ def _read_folder(path: Path, wanted: Wanted) -> Any:
 
 
 def _read_content(
-    data: bytes, wanted: Wanted, options: TableOptions | None, *, archived: bool = False
+    data: bytes, wanted: Wanted, options: TableOptions, *, archived: bool = False
 ) -> Any:
     start = data[:_START_BYTES]
     if start.startswith(NPY_MAGIC):
@@ -89,12 +89,13 @@ def _read_content(
 
 
 def _read_zip(
-    content: Path | bytes, wanted: Wanted, options: TableOptions | None, *, archived: bool = False
+    content: Path | bytes, wanted: Wanted, options: TableOptions, *, archived: bool = False
 ) -> Any:
     file = content if isinstance(content, Path) else BytesIO(content)
     with intact(wanted.file), zipfile.ZipFile(file) as archive:
         names = archive.namelist()
-        if any(name.endswith(".npy") for name in names):
+        names_a_file = (wanted.name or "").partition(":")[0] in names
+        if not names_a_file and any(name.endswith(".npy") for name in names):
             return read_npz(content, wanted)
         if any(marker in names for marker in ZARR_MARKERS):
             if isinstance(content, bytes):
@@ -106,11 +107,11 @@ def _read_zip(
     return _read_member(*member, options)
 
 
-def _read_member(data: bytes, wanted: Wanted, options: TableOptions | None) -> Any:
+def _read_member(data: bytes, wanted: Wanted, options: TableOptions) -> Any:
     return _read_content(unpack(data, wanted.file), wanted, options, archived=True)
 
 
-def _read_text(data: bytes, wanted: Wanted, options: TableOptions | None) -> Any:
+def _read_text(data: bytes, wanted: Wanted, options: TableOptions) -> Any:
     source = wanted.file
     if not wanted.name and (matrix := read_plain_matrix_market(BytesIO(data), source)) is not None:
         return matrix
@@ -125,7 +126,7 @@ def _read_text(data: bytes, wanted: Wanted, options: TableOptions | None) -> Any
             "or rename the file to .txt if it is a plain table."
         )
     if is_libsvm(text):
-        return parse_libsvm(text, wanted, options or TableOptions())
+        return parse_libsvm(text, wanted, options)
     wanted.refuse_name()
     return parse_text_matrix(text, source, vector=wanted.vector, options=options)
 

@@ -1,6 +1,7 @@
 """Matrices and vectors in and out. A file is read by its content and written by its extension."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -19,7 +20,8 @@ from rayshard.formats.matrices.size_limit import check_dense_size
 from rayshard.formats.tables.options import TableOptions
 
 VECTOR_EXTENSIONS = (".npy", ".npz", ".mtx", ".csv", ".tsv", ".txt")
-
+# A Path keeps only one of the two slashes.
+_URL = re.compile(r"(https?|ftp|s3|gs|gcs|abfs|az|hdfs):/")
 
 # An array, a csr_array or a RowSource.
 Matrix: TypeAlias = Any
@@ -69,7 +71,9 @@ def _read_2d(path: str | Path, options: TableOptions | None) -> Matrix:
 
 def _read_array(given: str | Path, options: TableOptions | None, *, vector: bool) -> Matrix:
     path, name = split_name(given)
-    array = read_any(path, Wanted(str(path), name, vector), options)
+    if _URL.match(str(given)) and not path.exists():
+        raise InputError(f"{given} is a URL, but only files are read. Download or mount it first.")
+    array = read_any(path, Wanted(str(path), name, vector), options or TableOptions())
     check_not_empty(array.shape, str(given))
     return array
 

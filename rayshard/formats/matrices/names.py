@@ -55,7 +55,11 @@ class Wanted:
         for names in (list(shapes), exact, long):
             if len(names) == 1:
                 return names[0]
-        example = (long or exact or list(shapes))[0]
+        if not (long or exact):
+            raise InputError(
+                f"{self.file} holds no {self.kind}, only {found}. Check that it is the right file."
+            )
+        example = (long or exact)[0]
         raise InputError(
             f"{self.file} holds several arrays: {found}. "
             f"Name the {self.kind}, as in {self.file}:{example}"

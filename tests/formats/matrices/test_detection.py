@@ -118,3 +118,21 @@ REFUSED = [
 def test_what_cannot_be_read_is_named(file, content, message):
     with pytest.raises(InputError, match=message):
         read_matrix(file(content))
+
+
+def test_a_member_can_be_named_as_it_is_listed(file):
+    assert read_matrix(f"{file(tar({'./m.mtx': MATRIX}))}:./m.mtx").toarray().tolist() == A
+    mixed = file(zipped({"m.mtx": MATRIX, "x.npy": b""}))
+    assert read_matrix(f"{mixed}:m.mtx").toarray().tolist() == A
+
+
+def test_no_array_of_the_wrong_kind_is_suggested(tmp_path):
+    np.savez(tmp_path / "a.npz", A=np.eye(2), B=A)
+    with pytest.raises(InputError, match=r"holds no vector, only A \(2, 2\), B"):
+        read_vector(tmp_path / "a.npz")
+
+
+@pytest.mark.parametrize("spell", [str, Path])
+def test_a_url_is_not_taken_for_a_missing_file(spell):
+    with pytest.raises(InputError, match="is a URL"):
+        read_matrix(spell("s3://bucket/A.zarr"))

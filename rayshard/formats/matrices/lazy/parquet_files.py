@@ -15,6 +15,8 @@ from rayshard.formats.matrices.failures import check_two_dimensions, intact, opt
 from rayshard.formats.matrices.lazy.stamps import Stamp
 from rayshard.formats.matrices.names import Wanted, listed
 from rayshard.formats.matrices.size_limit import check_dense_size
+from rayshard.formats.tables.names import names_an_id
+from rayshard.formats.tables.options import TableOptions
 
 _BATCH_ENTRIES = 2**20
 
@@ -35,7 +37,7 @@ def parquet_parts(folder: Path) -> list[Path]:
 
 
 class ParquetRows(RowSource):
-    def __init__(self, path: Path, wanted: Wanted) -> None:
+    def __init__(self, path: Path, wanted: Wanted, options: TableOptions) -> None:
         self.label = str(wanted)
         self.stamp = Stamp.of(path)
         self.parts = parquet_parts(self.stamp.path) if path.is_dir() else [self.stamp.path]
@@ -56,7 +58,7 @@ class ParquetRows(RowSource):
         if not rows:
             raise InputError(f"{wanted.file} is empty: it has no rows. It needs some numbers.")
         with self._open(self.parts[np.flatnonzero(self.part_rows)[0]]) as file:
-            self.widths = _choose_columns(file, rows, wanted)
+            self.widths = _choose_columns(file, rows, wanted, options)
             dtype = np.result_type(
                 *(_entry_type(schemas[0].field(name).type) for name in self.widths)
             )
@@ -140,13 +142,16 @@ def _group_rows(file: Any) -> list[int]:
     return [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
 
 
-def _choose_columns(file: Any, rows: int, wanted: Wanted) -> dict[str, int]:
+def _choose_columns(file: Any, rows: int, wanted: Wanted, options: TableOptions) -> dict[str, int]:
     """The columns that make the matrix, each with its number of entries in a row."""
     schema = file.schema_arrow
     if len(set(schema.names)) < len(schema.names):
         raise InputError(f"{wanted.file} has two columns of one name. Rename one of them.")
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     types = {field.name: field.type for field in schema if field.name not in index}
+    first = next(iter(types), "")
+    if options.index and not wanted.name:
+        types.pop(first, None)
     shapes: dict[str, tuple[int, ...]] = {}
     for name, stored in types.items():
         if _entry_type(stored) is not None:
@@ -162,6 +167,12 @@ def _choose_columns(file: Any, rows: int, wanted: Wanted) -> dict[str, int]:
             warnings.warn(
                 f"{wanted.file}: left out, as they hold no numbers: {listed(others)}. "
                 f"Name the columns to use, as in {wanted.file}:{','.join(names[:2])}",
+                stacklevel=2,
+            )
+        if options.index is None and first in shapes and names_an_id(first):
+            warnings.warn(
+                f"{wanted.file}: the first column, {first!r}, is read as data. "
+                f"{options.advice('index')}",
                 stacklevel=2,
             )
     return {name: shapes[name][1] if len(shapes[name]) == 2 else 1 for name in names}

@@ -52,7 +52,7 @@ def _choose(names: Iterable[str], wanted: Wanted) -> tuple[str, Wanted]:
         )
     member, _, array = (wanted.name or "").partition(":")
     if member:
-        found = [name for name, path in paths.items() if member == str(path)]
+        found = [name for name, path in paths.items() if PurePosixPath(member) == path]
         found = found or [name for name, path in paths.items() if member in (path.name, path.stem)]
         if not found:
             raise InputError(f"{wanted.file} has no file {member!r}. It holds {listed(paths)}.")

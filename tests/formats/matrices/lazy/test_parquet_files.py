@@ -10,6 +10,7 @@ import pytest
 from rayshard.errors import InputError
 from rayshard.formats.matrices.files import describe_matrix, read_matrix, read_vector
 from rayshard.formats.matrices.lazy import parquet_files
+from rayshard.formats.tables.options import TableOptions
 
 A = np.random.default_rng(0).standard_normal((24, 3))
 COLUMNS = dict(zip("abc", A.T, strict=True))
@@ -90,3 +91,10 @@ def test_a_bad_table_is_refused(table, columns, message):
 def test_a_file_that_is_cut_short_is_refused(table, file):
     with pytest.raises(InputError, match="cut short"):
         read_matrix(file(table(COLUMNS).read_bytes()[:-9]))
+
+
+def test_a_column_of_ids_is_questioned_and_settled_by_the_flag(table):
+    path = table({"id": range(24), **COLUMNS})
+    with pytest.warns(UserWarning, match="'id', is read as data. Give --index"):
+        assert read_matrix(path, TableOptions(flag_prefix="")).shape == (24, 4)
+    assert np.array_equal(read_matrix(path, TableOptions(index=True)).read(0, 24), A)
