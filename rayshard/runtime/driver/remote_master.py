@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -113,7 +113,9 @@ class RemoteMaster:
         """A job's state, or None if the master does not give it in time."""
         with suppress(RunError):
             if process := self._started:
-                return next(iter(process.poll(process.tell("status", job.number), timeout)), None)
+                for status in process.poll(process.tell("status", job.number), timeout):
+                    self._warn_of(status.notices)
+                    return status
         return None
 
     def status(self, job: RemoteJob) -> JobStatus:
@@ -201,11 +203,13 @@ class RemoteMaster:
             for node in round_log.unresponsive:
                 self._pool.suspect(node)
         if totals.notices > self._notices:
-            notices = self._process.call("notices", timeout=self._product_s)
-            for notice in notices[self._notices :]:
-                log.warning("%s", notice)
-            self._notices = len(notices)
+            self._warn_of(self._process.call("notices", timeout=self._product_s))
         return round_log
+
+    def _warn_of(self, notices: Sequence[str]) -> None:
+        told, self._notices = self._notices, max(self._notices, len(notices))
+        for notice in notices[told:]:
+            log.warning("%s", notice)
 
     def _persist(self, begin: Callable[[], Callable[[], T]]) -> Callable[[], T]:
         """Begin a call now, and return a function that sees it through the master's deaths."""

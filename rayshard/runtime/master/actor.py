@@ -67,6 +67,7 @@ class JobStatus:
     revision: int
     usable: frozenset[str]
     stored_bytes: int
+    notices: tuple[str, ...]
 
 
 class MasterActor:
@@ -167,7 +168,8 @@ class MasterActor:
         usable = {m.name for m in members if m.name in wanted and m.holds(number, wanted[m.name])}
         shards = [member.held.get(number, {}) for member in members] + [self._own.held()[number]]
         stored = job.shipped_bytes + sum(sum(sizes.values()) for sizes in shards)
-        return JobStatus(assignment.revision, frozenset(usable - self._nodes.silent()), stored)
+        usable -= self._nodes.silent()
+        return JobStatus(assignment.revision, frozenset(usable), stored, tuple(self._notices))
 
     def deliver(self, frame: bytes) -> None:
         self._nodes.mailbox.put(unpack(frame))

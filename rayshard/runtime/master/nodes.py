@@ -60,9 +60,10 @@ class Nodes:
                 yield name, message, now
 
     def catch_up(self) -> None:
-        """Between rounds, hear from the nodes that have woken since the last one."""
+        """Between rounds, hear from the nodes that have woken or come since the last one."""
         while list(self.receive(0)):
             pass
+        self.follow_membership()
 
     def follow_membership(self) -> None:
         members = self._membership.members.copy()
