@@ -3,7 +3,6 @@
 import os
 import signal
 import socket
-from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -32,25 +31,13 @@ def patient(cluster):
     return cluster.operator(MATRIX, tolerate=1, patience=600, deadline=30)
 
 
-@contextmanager
-def frozen(*pids):
-    for pid in pids:
-        os.kill(pid, signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        for pid in pids:
-            with suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGCONT)
-
-
 def checked(op):
     x = RNG.standard_normal(60)
     np.testing.assert_allclose(op @ x, MATRIX @ x, rtol=0, atol=1e-9)
     return op.last_round
 
 
-def test_a_frozen_worker_costs_nothing_and_builds_no_backlog(cluster, patient):
+def test_a_frozen_worker_costs_nothing_and_builds_no_backlog(cluster, patient, frozen):
     victim = cluster.workers[0]
     with frozen(victim.pid):
         rounds = [checked(patient) for _ in range(30)]
@@ -61,11 +48,13 @@ def test_a_frozen_worker_costs_nothing_and_builds_no_backlog(cluster, patient):
         assert victim.name in checked(patient).answered
 
 
-def test_a_killed_worker_is_replaced_and_refilled(cluster, patient, eventually):
+def test_a_killed_worker_is_replaced_and_refilled(cluster, patient, eventually, caplog):
     victim = cluster.workers[0]
     os.kill(victim.pid, signal.SIGKILL)
     assert checked(patient).recomputed_rows == 0
     eventually(lambda: victim.name in checked(patient).answered and victim not in cluster.workers)
+    assert "tolerance of 0, below the 1 asked for" in caplog.text
+    assert patient.tolerance == 1
 
 
 def test_a_corrupt_shard_is_caught_and_sent_again(cluster, patient, eventually):
@@ -82,7 +71,7 @@ def test_a_killed_master_is_restarted_and_its_product_retried(patient):
     assert patient.master_pid != first
 
 
-def test_a_deadline_names_who_did_not_answer(cluster):
+def test_a_deadline_names_who_did_not_answer(cluster, frozen):
     with cluster.operator(MATRIX, tolerate=1, patience=600, deadline=1.5) as op:
         with frozen(*(worker.pid for worker in cluster.workers[1:])):
             with pytest.raises(rayshard.DeadlineError, match="w2, w3") as caught:
@@ -95,7 +84,7 @@ def test_a_deadline_names_who_did_not_answer(cluster):
             checked(op)
 
 
-def test_cg_converges_past_the_redundancy(cluster, eventually):
+def test_cg_converges_past_the_redundancy(cluster, eventually, frozen):
     b = RNG.standard_normal(60)
     with cluster.operator(MATRIX, tolerate=1, patience=0.2) as op:
         killed, stopped, _ = cluster.workers
@@ -105,6 +94,17 @@ def test_cg_converges_past_the_redundancy(cluster, eventually):
             x, _ = cg(op, b, rtol=1e-10)
     assert np.linalg.norm(MATRIX @ x - b) <= 2e-10 * np.linalg.norm(b)
     eventually(lambda: len(cluster.workers) == 3 and killed not in cluster.workers)
+
+
+def test_the_master_steps_in_long_before_its_patience_ends_and_warns_once(cluster, frozen, caplog):
+    with cluster.operator(MATRIX, tolerate=1, patience=20) as op:
+        for _ in range(5):
+            checked(op)
+        with frozen(*(worker.pid for worker in cluster.workers)):
+            rounds = [checked(op) for _ in range(12)]
+    assert all(record.recomputed_rows >= 60 for record in rounds)
+    assert not any(node.status == "silent" for record in rounds for node in record.nodes)
+    assert caplog.text.count("keeps having to step in") == 1
 
 
 def test_a_short_fault_drill_gives_no_wrong_result(cluster):

@@ -1,4 +1,7 @@
+import copy
 import gc
+import pickle
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -145,6 +148,7 @@ def test_a_dropped_operator_is_closed_but_not_while_its_adjoint_lives(cluster, e
         ([[1, 2], [3, np.inf]], {}, "infinity at row 2, column 2"),
         (TALL, {"tolerate": 3}, "at least 4 workers"),
         (TALL, {"tolerate": 0.5}, "whole number"),
+        (TALL, {"policy": "stream"}, "needs a scenario"),
         (TALL, {"deadline": 0}, "deadline"),
         (TALL, {"dtype": "float32"}, "would lose"),
         (scipy.sparse.coo_array((10**13, 5)), {}, "too big for memory"),
@@ -158,3 +162,41 @@ def test_bad_arguments_are_named(cluster, matrix, options, words):
 def test_a_vector_with_nan_is_refused(tall):
     with pytest.raises(rayshard.InputError, match="NaN at entry 1"):
         tall @ np.full(23, np.nan)
+
+
+@pytest.mark.parametrize(
+    "product",
+    [
+        lambda op, x: op @ x[:23],
+        lambda op, x: op.matvec(x[:23]),
+        lambda op, x: op.H @ x,
+        lambda op, x: op.T.matmat(x[:, np.newaxis]),
+        lambda op, x: op.rmatvec(x),
+        lambda op, x: x @ op,
+    ],
+)
+def test_a_mask_or_a_wrong_length_is_named_however_it_comes(tall, product):
+    with pytest.raises(rayshard.InputError, match="masked entries"):
+        product(tall, np.ma.masked_less(np.arange(101.0), 1))
+    with pytest.raises(rayshard.InputError, match=r"needs (23|101) entries, but it has 7"):
+        product(tall, np.ones(7))
+    assert product(tall, np.ma.ones(101)).any()
+
+
+@pytest.mark.parametrize("duplicate", [pickle.dumps, copy.deepcopy, ray.cloudpickle.dumps])
+def test_copying_to_another_process_says_to_use_threads(cluster, tall, duplicate):
+    for thing in cluster, tall, tall.H, 2 * tall:
+        with pytest.raises(rayshard.RayshardError, match="Use threads"):
+            duplicate(thing)
+
+
+def test_a_dropped_cluster_stops_but_not_while_its_operator_lives(eventually):
+    dropped = rayshard.Cluster(workers=1)
+    pid, op = dropped.workers[0].pid, dropped.operator(TALL, tolerate=0)
+    del dropped
+    gc.collect()
+    time.sleep(0.3)
+    close(op @ np.ones(23), TALL.sum(axis=1))
+    assert op.last_round.answered
+    del op
+    eventually(lambda: not psutil.pid_exists(pid))
