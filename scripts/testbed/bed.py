@@ -5,6 +5,7 @@ import secrets
 import shutil
 import sys
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import cache
 from typing import Self
@@ -14,13 +15,8 @@ from testbed.node import MAX_NODES, NAMES, Node
 
 _PACKAGES = {"unshare": "util-linux", "nsenter": "util-linux", "ip": "iproute2", "tc": "iproute2"}
 _RAY_PORT = 6379
-# Left to choose these, a raylet waits for its agents to start, and on a busy machine gives up.
-_AGENT_PORTS = (
-    "--dashboard-agent-grpc-port=6380",
-    "--dashboard-agent-listen-port=6381",
-    "--metrics-export-port=6382",
-    "--runtime-env-agent-port=6383",
-)
+# A raylet gives its agents 15 s to start, which many at once on a few cores would overrun.
+_STARTED_AT_ONCE = 2
 _OBJECT_STORE_BYTES = 200 * 2**20
 
 QUICK_DETECTION = {
@@ -114,8 +110,8 @@ class Bed:
         """Start Ray everywhere with a new token, each `ray start` under `wrapper` if given."""
         self._token, self._wrapper = secrets.token_hex(32), wrapper
         self._start(self.head).finish()
-        for process in [self._start(node) for node in self.nodes]:
-            process.finish()
+        with ThreadPoolExecutor(_STARTED_AT_ONCE) as threads:
+            list(threads.map(lambda node: self._start(node).finish(), self.nodes))
 
     def add(self, labels: Mapping[str, str] | None = None) -> Node:
         """Add a machine with the next name. If Ray runs here, it has joined on return."""
@@ -172,7 +168,6 @@ class Bed:
             f"--node-ip-address={node.address}",
             f"--labels={labels}",
             f"--object-store-memory={_OBJECT_STORE_BYTES}",
-            *_AGENT_PORTS,
             "--num-cpus=1",
             "--num-gpus=0",
             env=self._settings,
