@@ -1,11 +1,12 @@
 """Make real stragglers on this machine, and see how well a profile of them predicts a run.
 
 For each pattern it profiles, plans, simulates, and runs the policies in turn with nothing injected.
-With --replay it then calms the machine and injects the profile. Each pattern's profile and runs are
-kept in a folder of --out. The exit status is 1 if a target is missed.
+It then calms the machine and injects the profile. Each pattern's profile and runs are
+kept in a folder of --out. The exit status is 1 if a target is missed. A pattern takes about 80 s.
 """
 
 import argparse
+import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,6 +22,7 @@ from rayshard.experiments.profile import ProfileSettings, blank_scenario, profil
 from rayshard.experiments.results import PolicyResult
 from rayshard.experiments.rounds import Schedule, play_rounds
 from rayshard.experiments.setup import run_limits
+from rayshard.model.clock.costs import Costs
 from rayshard.model.delays import Delays
 from rayshard.model.stats import Stats
 from rayshard.runtime.driver.placement import numbered_workers
@@ -29,8 +31,8 @@ from rayshard.runtime.settings import ClusterSettings
 
 POLICIES = ("uncoded-balanced", "speculative", "replicated", "stream")
 MEAN_TARGET, P95_TARGET, REPLAY_TARGET = 0.15, 0.25, 0.20
-LAWS_S = 2.0
-TRIALS = 20_000
+LAWS_S = 3.0
+TRIALS = 10_000
 BATCHES = 10
 
 
@@ -47,9 +49,11 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--rows", type=int, default=20_000)
     parser.add_argument("--cols", type=int, default=1000)
     parser.add_argument("--mode", choices=["resident", "ship"], default="resident")
-    parser.add_argument("--watch", type=float, default=20, help="seconds of the profile's watch")
-    parser.add_argument("--seconds", type=float, default=30, help="about how long a run lasts")
-    parser.add_argument("--replay", action="store_true")
+    parser.add_argument("--watch", type=float, default=15, help="seconds of the profile's watch")
+    parser.add_argument("--seconds", type=float, default=24, help="about how long a run lasts")
+    parser.add_argument(
+        "--replay", type=float, default=12, help="seconds of the replay; 0 for none"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("runs/stragglers"))
     return parser.parse_args()
@@ -70,20 +74,22 @@ def study(pool: Pool, pattern: Pattern, arguments: argparse.Namespace) -> bool:
     scenario = rayshard.load_scenario(folder / "cluster.toml")
     plans = [rayshard.plan(scenario, name, mode=arguments.mode) for name in POLICIES]
     predicted = [simulation.stats for simulation in rayshard.simulate(plans, TRIALS)]
-    rounds = max(BATCHES, int(arguments.seconds / sum(stats.mean_s for stats in predicted)))
+    turn_s = sum(stats.mean_s + cast(Costs, scenario.costs).pause for stats in predicted)
     inputs = [master_inputs(scenario.masters[0], 0)]
 
-    def run(delays: Delays) -> Sequence[PolicyResult]:
+    def run(delays: Delays, seconds: float) -> Sequence[PolicyResult]:
+        rounds = max(BATCHES, int(seconds / turn_s))
         schedule = Schedule(plans, inputs, rounds, 0, delays, run_limits(plans), folder)
         return play_rounds(pool, schedule).results
 
     # The run meets other stalls than the profile did.
     with disturbed(pattern, pids, 2 * arguments.seed + 1):
-        measured = run("none")
+        measured = run("none", arguments.seconds)
     stolen.append(_stolen())
-    replayed = run("trace") if arguments.replay else [None] * len(plans)
-    stolen += [_stolen()] * arguments.replay
+    replayed = run("trace", arguments.replay) if arguments.replay else [None] * len(plans)
+    stolen += [_stolen()] * bool(arguments.replay)
 
+    rounds = len(measured[0].delays_s)
     print(f"\n{pattern.name}, {rounds} rounds, in ms; ± is a standard error, ! a missed target")
     print(f"{'':18}{'mean':>13}{'simulated':>16}{'p95':>8}{'simulated':>16}{'replayed mean':>16}")
     lines = [_line(*row) for row in zip(measured, predicted, replayed, strict=True)]
@@ -116,6 +122,8 @@ def _line(result: PolicyResult, predicted: Stats, replayed: PolicyResult | None)
 
 def main() -> int:
     arguments = parse_arguments()
+    # Unwinding lets the stopped processes go on.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     with open_pool(numbered_workers(arguments.workers), ClusterSettings()) as pool:
         met = [study(pool, pattern, arguments) for pattern in arguments.patterns]
     print(f"\nTo see a pattern's rounds: rayshard report {arguments.out}/PATTERN")

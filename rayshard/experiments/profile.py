@@ -18,11 +18,16 @@ from rayshard.experiments.profiling.bench import (
 )
 from rayshard.experiments.profiling.laws import Laws
 from rayshard.experiments.profiling.result import Profile, Sample
-from rayshard.experiments.profiling.watching import patience_s, time_decoding, watch_nodes
+from rayshard.experiments.profiling.watching import (
+    patience_s,
+    time_blocks,
+    time_decoding,
+    watch_nodes,
+)
 from rayshard.experiments.setup import run_limits
 from rayshard.model.clock.costs import Costs, SharedCores
 from rayshard.model.delays import DelayLaw, Mode
-from rayshard.model.measured.costs import cores, result_s, task_s
+from rayshard.model.measured.costs import cores, lag_s, result_s, task_s
 from rayshard.model.measured.law import Timing
 from rayshard.model.measured.stalls import History, histories
 from rayshard.model.measured.watch import Watch
@@ -36,8 +41,8 @@ _PATIENCE_S = 10.0
 _LOAD_INTERVAL_S = 0.25
 # Rows travel to a resident node only as a speculative copy, which deserves few timings.
 _COPY_EVERY_REPEATS = 8
-# The part of the time for laws that decoding is timed for on top.
-_DECODING_PART = 0.2
+# The part of the time for laws that decoding and blocks are each timed for on top.
+_COSTS_PART = 0.2
 _UNMEASURED = DelayLaw(shift=0.0, rate=1e9)
 
 
@@ -94,7 +99,10 @@ def profile(
         laws = Laws(template, mode, samples, copies)
         if not watching:
             return Profile(_pinned(laws.scenario(None), pool), mode, tuple(samples))
-        costs = time_decoding(stage, bench, _DECODING_PART * settings.seconds)
+        costs = time_decoding(stage, bench, _COSTS_PART * settings.seconds)
+        costs = replace(
+            costs, block=time_blocks(stage, bench, mode, _COSTS_PART * settings.seconds)
+        )
 
     alone = first_master_alone(bench)
     nodes = laws.watched_nodes(alone, hosts)
@@ -176,6 +184,8 @@ def _with_costs(
     for machine in sorted(watch.crowded & watch.machines.keys()):
         values = cores(watch, machine, work_s, (costs.task, costs.result))
         names = tuple(name for name, host in hosts.items() if host == machine)
+        if scenario.masters[0].name in names:
+            costs = replace(costs, lag=lag_s(watch, machine))
         if len(values):
             shared.append(SharedCores(names, tuple(float(f"{value:.3g}") for value in values)))
     return replace(scenario, costs=costs, shared_cores=tuple(shared))

@@ -11,11 +11,12 @@ from rayshard.model.scenario import Master, Scenario
 # Loads in halves of an even share, so that they bracket what a plan will hand out.
 LOADS = (1, 2, 4)
 SHARE = 2
-_CHUNKS = 4
+CHUNKS = 4
 _LARGEST_TASK_BYTES = 64 << 20
 _LARGEST_COPY_BYTES = 6 << 20
 # Half a share is cut into this many blocks, so that a code has about as many as `stream`'s.
 _FINE_BLOCKS = 16
+_MANY_BLOCKS = 256
 
 
 def bench_scenario(template: Scenario) -> Scenario:
@@ -41,13 +42,25 @@ def timing_plan(bench: Scenario, mode: Mode, load: int, *, split: bool = False) 
 
     A load of 0 stands for one row to a chunk.
     """
-    chunks = _CHUNKS if split else 1
+    chunks = CHUNKS if split else 1
     masters = []
     for master in bench.masters:
         block_rows = master.rows // LOADS[-1] * load // chunks if load else 1
         blocks = tuple(range(chunks))
         nodes = tuple(NodePlan(name, blocks, chunks) for name in _nodes(bench, master))
         masters.append(MasterPlan(master.name, master.rows, block_rows, nodes))
+    return Plan(bench, "profile", tuple(masters), mode)
+
+
+def many_blocks_plan(bench: Scenario, mode: Mode, *, joined: bool) -> Plan:
+    """Every node holds about an even share, in many small blocks or `joined` in one."""
+    masters = []
+    for master in timing_plan(bench, mode, SHARE).masters:
+        count = min(_MANY_BLOCKS, master.block_rows)
+        rows = master.block_rows // count
+        rows, count = (rows * count, 1) if joined else (rows, count)
+        nodes = tuple(replace(node, blocks=tuple(range(count))) for node in master.nodes)
+        masters.append(replace(master, block_rows=rows, nodes=nodes))
     return Plan(bench, "profile", tuple(masters), mode)
 
 

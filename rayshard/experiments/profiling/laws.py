@@ -33,7 +33,7 @@ class Laws:
             return self._law(master, node, None if found is None else found.get(node))
 
         def stalls(node: str) -> Stalls | None:
-            return found[node].stalls if found and node in found else None
+            return found[node].timeline if found and node in found else None
 
         masters = tuple(
             replace(m, law=law(m.name, m.name), stalls=stalls(m.name)) if m.law else m

@@ -3,13 +3,19 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from itertools import count
+from itertools import count, cycle, islice
 from statistics import median
 
 import numpy as np
 
 from rayshard.experiments.live import Stage
-from rayshard.experiments.profiling.bench import SHARE, decoding_plan, timing_plan
+from rayshard.experiments.profiling.bench import (
+    CHUNKS,
+    SHARE,
+    decoding_plan,
+    many_blocks_plan,
+    timing_plan,
+)
 from rayshard.model.clock.costs import Costs
 from rayshard.model.delays import Mode
 from rayshard.model.measured.watch import Watch, WatchedNode
@@ -20,6 +26,7 @@ from rayshard.runtime.wire.messages import WARM_UP
 _TURNS = [(SHARE, False), (SHARE, True)] * 7 + [(0, False), (0, True)]
 _LEAST_PATIENCE_S = 4e-3
 _LEAST_DECODES, _MOST_DECODES = 3, 30
+_LEAST_PAIRS, _MOST_PAIRS = 5, 40
 
 
 def patience_s(nodes: Sequence[WatchedNode], cpus: dict[str, int]) -> float:
@@ -60,8 +67,10 @@ def watch_nodes(
         record = stage.time_nodes(staged[turn], 0, number, set(columns))
         after = time.monotonic()
         dispatched, arrived, compute = np.full((3, len(nodes)), math.nan)
+        pieces = np.full((len(nodes), CHUNKS), math.nan)
         for node in record.nodes:
             column = columns[node.node]
+            pieces[column, : len(node.chunks)] = [chunk.arrived_s for chunk in node.chunks]
             if node.dispatched_s is not None:
                 dispatched[column] = node.dispatched_s
             if len(node.chunks) == node.planned_chunks:
@@ -69,9 +78,25 @@ def watch_nodes(
                 compute[column] = sum(chunk.compute_s for chunk in node.chunks)
         started = (before + after - record.delay_s) / 2 - origin
         chunks = record.nodes[0].planned_chunks
-        rounds.append((started, record.delay_s, load > 0, chunks, dispatched, arrived, compute))
+        answers = dispatched, arrived, compute, pieces
+        rounds.append((started, record.delay_s, load > 0, chunks, *answers))
         on_progress((after - origin) / seconds)
     return Watch(tuple(nodes), crowded, *map(np.array, zip(*rounds, strict=True)))
+
+
+def time_blocks(stage: Stage, bench: Scenario, mode: Mode, seconds: float) -> float:
+    """What one more block adds to a task of the same rows. Each node in turn does both kinds."""
+    both = [stage.prepare(many_blocks_plan(bench, mode, joined=joined)) for joined in (False, True)]
+    nodes = both[0].plan.masters[0].nodes
+    end, gaps = time.monotonic() + seconds, []
+    for number, node in enumerate(islice(cycle(nodes), _MOST_PAIRS)):
+        if time.monotonic() > end and number >= _LEAST_PAIRS:
+            break
+        many, one = (stage.time_nodes(staged, 0, number, {node.node}).delay_s for staged in both)
+        gaps.append(many - one)
+    for staged in both:
+        stage.discard(staged)
+    return max(median(gaps), 0.0) / (len(nodes[0].blocks) - 1)
 
 
 def time_decoding(stage: Stage, bench: Scenario, seconds: float) -> Costs:

@@ -150,6 +150,8 @@ class CostsTable(Table):
     decode: Time = 0
     parity: Time = 0
     pause: Time = 0
+    block: Time = 0
+    lag: Time = 0
 
 
 class SharedCoresTable(Table):

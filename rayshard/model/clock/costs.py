@@ -12,13 +12,19 @@ DECODE_SOLVE_S = 2e-10
 @dataclass(frozen=True)
 class Costs:
     """A master takes `task` to send one and `result` to receive one. It takes `decode` to assemble
-    and verify a product, and `parity` more if it needs any. `pause` passes between two rounds."""
+    and verify a product, and `parity` more if it needs any. `pause` passes between two rounds.
+
+    A node takes `block` for each block, whatever its rows. While the cores that a master shares
+    are all busy, it reads a result `lag` late.
+    """
 
     task: float = 0.0
     result: float = 0.0
     decode: float = 0.0
     parity: float = 0.0
     pause: float = 0.0
+    block: float = 0.0
+    lag: float = 0.0
 
     def scaled(self, factor: float) -> "Costs":
         return Costs(*(seconds * factor for seconds in astuple(self)))

@@ -64,6 +64,7 @@ class _Round:
         self._charged = scenario.costs is not None
         self._shared = scenario.shared_cores
         self._shipped = plan.mode == "ship"
+        compute = compute + self._costs.block / master.block_rows
         self._link, self._compute = link, compute
         self._laws = [scenario.law(master_index, node.node) for node in master.nodes]
         # Masters that work at once divide the cores by the size of their matrices.
@@ -135,7 +136,8 @@ class _Round:
         end, work = np.hstack(ends), np.hstack(works)
         # A node's latency already holds one task and one result.
         begin = end - work - costs.task - costs.result
-        served = _served_in_turn(end, begin, work / cores + np.concatenate(messages))
+        lag = costs.lag * (master.name in members)
+        served = _served_in_turn(end, begin, work / cores + np.concatenate(messages), lag)
         splits = np.cumsum([master.nodes[i].chunks for i in here])[:-1]
         chunks = np.split(served[:, np.concatenate(last_slices)], splits, axis=1)
         for i, queued in zip(here, chunks, strict=True):
@@ -175,15 +177,22 @@ class _Round:
         return with_copies(finish, after, copy_arrives)
 
 
-def _served_in_turn(due: np.ndarray, begin: np.ndarray, service: np.ndarray) -> np.ndarray:
+def _served_in_turn(
+    due: np.ndarray, begin: np.ndarray, service: np.ndarray, lag: float = 0.0
+) -> np.ndarray:
     """When one server ends jobs that it takes in the order of `due`, and none before it is due.
 
-    A job can be served from `begin`, for `service`. All have shape (trials, jobs).
+    A job can be served from `begin`, for `service`. All have shape (trials, jobs). Its end is
+    seen `lag` late, or as soon as the server falls idle.
     """
     order = np.argsort(due, axis=1)
     begin, service = (np.take_along_axis(values, order, axis=1) for values in (begin, service))
     total = service.cumsum(axis=1)
     ends = np.empty_like(due)
     idle = np.maximum.accumulate(begin - (total - service), axis=1)
-    np.put_along_axis(ends, order, total + idle, axis=1)
+    seen = total + idle
+    if lag:
+        rests = np.where(np.diff(idle, axis=1, append=np.inf) > 0, seen, np.inf)
+        seen = np.minimum(seen + lag, np.minimum.accumulate(rests[:, ::-1], axis=1)[:, ::-1])
+    np.put_along_axis(ends, order, seen, axis=1)
     return np.maximum(ends, due)

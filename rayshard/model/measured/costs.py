@@ -35,6 +35,23 @@ def result_s(watch: Watch) -> float:
     return max(float((costs / np.maximum(weights, 1)).max()), 0.0)
 
 
+def lag_s(watch: Watch, machine: str) -> float:
+    """How late a master reads results while the nodes of its `machine` keep the cores busy.
+
+    When each of n nodes sends c chunks, n of them are ready after one c-th of the round.
+    """
+    columns, lags = watch.machines[machine], []
+    latency = np.mean([watch.nodes[column].latency_s for column in columns])
+    prompt = ~watch.late[:, columns]
+    answers = prompt.sum(axis=1)
+    # A few nodes do not fill the cores.
+    busy = answers >= max(np.median(answers), 1)
+    for k in np.flatnonzero(watch.full & (watch.chunks > 1) & busy):
+        times = np.sort(watch.chunks_arrived[k, columns][prompt[k]], axis=None) - latency
+        lags.append(times[answers[k] - 1] - np.nanmax(times) / watch.chunks[k])
+    return max(float(np.median(lags)), 0.0) if lags else 0.0
+
+
 def cores(watch: Watch, machine: str, work_s: np.ndarray, costs: tuple[float, float]) -> np.ndarray:
     """Equally likely values of how many nodes' work the machine did at once, stalls aside.
 

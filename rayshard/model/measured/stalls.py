@@ -4,15 +4,18 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import grey_opening, median_filter
 from scipy.sparse.csgraph import connected_components
 
+from rayshard.model.clock.round import TIME_SLICE_S
 from rayshard.model.clock.stalls import RecordedStalls, Spell, Timeline
 from rayshard.model.measured.watch import Watch
 
 # A node is in a slow spell, or has changed, once its speed is off by this factor.
 NOTABLE_FACTOR = 1.5
 SPELL_ROUNDS = 9
+# On a crowded machine, one of so many rounds finds a core free.
+CROWDED_SPELL_ROUNDS = 27
 # A change is sought between these parts of the watch, with some parts and seconds on each side.
 PARTS, LEAST_PARTS, LEAST_SIDE_S = 20, 3, 1.0
 # A node suffers if it loses this part of its time. It takes so many spells to tell how often.
@@ -38,10 +41,14 @@ class Change:
 
 @dataclass(frozen=True)
 class History:
-    """What befell one node. After a `change`, `stalls` holds only the time since."""
+    """What befell one node. After a `change`, `stalls` holds only the time since.
+
+    `timeline` has the same stalls, with a break wherever the node ran for a moment within one.
+    """
 
     stalls: RecordedStalls | None
     change: Change | None
+    timeline: RecordedStalls | None = None
 
     @property
     def lost(self) -> float:
@@ -64,9 +71,9 @@ def histories(watch: Watch) -> dict[str, History]:
         change = _change(watch, column, stalls, slowness[:, column])
         since = change.at_s if change else 0.0
         slow = _slow_spells(watch, _beside_neighbours(watch, slowness, column), since)
-        spells = _overlay([*stalls, *slow], since, since + LAST_MOMENT * (watch.seconds - since))
-        recorded = RecordedStalls(watch.seconds - since, spells) if spells else None
-        found[node.name] = History(recorded, change)
+        whole = _record([*stalls, *slow], since, watch.seconds)
+        broken = _record([*_with_breaks(watch, column, stalls), *slow], since, watch.seconds)
+        found[node.name] = History(whole, change, broken)
     return found
 
 
@@ -124,10 +131,33 @@ def _stalls(watch: Watch, column: int) -> list[Spell]:
     return [Spell(float(start), float(end - start)) for start, end in spans if end > start]
 
 
+def _with_breaks(watch: Watch, column: int, stalls: list[Spell]) -> list[Spell]:
+    """A node that competes for a core gets a turn now and then, in which a short task may end."""
+    node, signs = watch.nodes[column], np.array(watch.signs_of_life(column))
+    turn_s = min(node.work_s + node.latency_s, TIME_SLICE_S)
+    pieces = []
+    for start, length, _ in stalls:
+        end = start + length
+        # The sign that comes with a stall's end is no break in it.
+        for sign in signs[(signs > start) & (signs < end - node.allowance_s)].tolist():
+            if sign - turn_s > start:
+                pieces.append(Spell(start, sign - turn_s - start))
+                start = sign
+        pieces.append(Spell(start, end - start))
+    return pieces
+
+
 def _slowness(watch: Watch) -> np.ndarray:
-    """Each node's own timing of its share over its steady time, or NaN where it says nothing."""
+    """Each node's own timing of its share over its steady time, or NaN where it says nothing.
+
+    On a crowded machine that timing holds waits for a core, so only the quickest nearby counts.
+    """
     telling = ~watch.late & watch.full[:, np.newaxis]
-    return np.where(telling, watch.compute / [node.compute_s for node in watch.nodes], np.nan)
+    slowness = np.where(telling, watch.compute / [node.compute_s for node in watch.nodes], np.nan)
+    for node, own, seen in zip(watch.nodes, slowness.T, telling.T, strict=True):
+        if node.machine in watch.crowded and seen.any():
+            own[seen] = grey_opening(own[seen], CROWDED_SPELL_ROUNDS, mode="mirror")
+    return slowness
 
 
 def _beside_neighbours(watch: Watch, slowness: np.ndarray, column: int) -> np.ndarray:
@@ -188,6 +218,11 @@ def _change(watch: Watch, column: int, stalls: list[Spell], slowness: np.ndarray
     if alone and (throughout := float(np.quantile(steady, 0.1))) > NOTABLE_FACTOR:
         return Change(0.0, throughout, throughout)
     return None
+
+
+def _record(spells: list[Spell], start: float, end: float) -> RecordedStalls | None:
+    within = _overlay(spells, start, start + LAST_MOMENT * (end - start))
+    return RecordedStalls(end - start, within) if within else None
 
 
 def _overlay(spells: list[Spell], start: float, end: float) -> tuple[Spell, ...]:

@@ -1,12 +1,14 @@
 """A watch: rounds in quick succession on all nodes, and which of the answers came late."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
 # A machine's round may take this many times its quick ones before any of its nodes is late.
 USUAL_SPREAD = 1.5
+# A master sends no task to a node that has not acknowledged this many earlier ones.
+OPEN_TASKS = 2
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,12 @@ class WatchedNode:
 
 @dataclass(frozen=True)
 class Watch:
-    """Arrays have a row for each round, and the last three a column for each node.
+    """Arrays have a row for each round, and the last four a column for each node.
 
     In a `full` round every node has an even share, and otherwise one row to a chunk. `started`
     counts from the watch's start, and the other times from the round's. They are NaN for a node
     that was not sent its task, or did not finish it. Nodes outnumber cores on `crowded` machines.
+    `chunks_arrived` has a third axis, for the chunks, and is NaN past those that came.
     """
 
     nodes: tuple[WatchedNode, ...]
@@ -40,6 +43,7 @@ class Watch:
     dispatched: np.ndarray
     arrived: np.ndarray
     compute: np.ndarray
+    chunks_arrived: np.ndarray
 
     @property
     def seconds(self) -> float:
@@ -65,14 +69,21 @@ class Watch:
                 late[cells] |= _after_a_lull(self.arrived[cells], allowance[columns])
         return late
 
+    def signs_of_life(self, column: int) -> list[float]:
+        """The moments at which a node had acknowledged tasks that it did not finish."""
+        signs, unanswered = [], 0
+        for k in np.flatnonzero(np.isfinite(self.dispatched[:, column])):
+            if unanswered >= OPEN_TASKS:
+                signs.append(float(self.started[k] + self.dispatched[k, column]))
+                unanswered = 0
+            unanswered = unanswered + 1 if np.isnan(self.arrived[k, column]) else 0
+        return signs
+
     def since(self, seconds: float) -> "Watch":
         """The rounds from that time on, on the same clock."""
         kept = self.started >= seconds
-        arrays = {k: v[kept] for k, v in vars(self).items() if k in _ARRAYS}
+        arrays = {f.name: getattr(self, f.name)[kept] for f in fields(self) if f.type is np.ndarray}
         return replace(self, **arrays)
-
-
-_ARRAYS = ("started", "lasted", "full", "chunks", "dispatched", "arrived", "compute")
 
 
 def _after_a_lull(arrived: np.ndarray, allowance: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What engineers do about stragglers without coding. These plans hold only plain blocks."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from rayshard.planning.searches.balance import Pool, Team, refill
 from rayshard.planning.trials import Trials
 
 MOST_SPREAD_PAIRS = 64
+LEAST_BLOCKS_A_NODE = 8
 # When to start copying: once a round would, with this chance, have ended without copies.
 SPECULATION_LEVELS = (0.0, 0.01, 0.05, 0.15, 0.3, 0.5, 0.8)
 # On shared cores a needless copy slows the round, so later times are worth trying too.
@@ -59,14 +61,23 @@ def plain_plan(
     scenario: Scenario, team: Team, loads: np.ndarray, options: PlanOptions
 ) -> MasterPlan:
     """The uncoded plan whose shards are in proportion to `loads`."""
-    budget = fit_blocks(team.rows, _plain_block_count(team), options)
+    budget = fit_blocks(team.rows, _plain_block_count(scenario, team), options)
     blocks = team.block_loads(apportion(loads, budget.needed))
     return number_blocks(scenario, team.master_index, blocks, budget.block_rows, options.mode)
 
 
-def _plain_block_count(team: Team) -> int:
-    """Plain blocks cost nothing to encode, so they are small enough for rounding not to matter."""
-    return 500 * min(-(-len(team.names) // 5), 20)
+def _plain_block_count(scenario: Scenario, team: Team) -> int:
+    """Plain blocks cost nothing to encode, so they are small enough for rounding not to matter.
+
+    If each has a stated cost, a node's blocks cost as much as its rounding by half of one.
+    """
+    nodes = len(team.names)
+    count = 500 * min(-(-nodes // 5), 20)
+    if not scenario.costs or not scenario.costs.block:
+        return count
+    speed = sum(1 / scenario.law(team.master_index, name).mean_compute for name in team.names)
+    each = math.sqrt(team.rows / speed / (2 * scenario.costs.block))
+    return min(count, nodes * max(round(each), LEAST_BLOCKS_A_NODE))
 
 
 def _pool(scenario: Scenario, options: PlanOptions) -> Pool:
@@ -121,7 +132,7 @@ def _in_pairs(pool: Pool, team: Team, trials: Trials) -> MasterPlan:
     speed = 1 / times[:, pairs].min(axis=2).mean(axis=0)
     loads = rows_by_speed(speed, team.fixed[pairs].min(axis=1), team.rows)
 
-    budget = fit_blocks(team.rows, _plain_block_count(team), pool.options, copies=2)
+    budget = fit_blocks(team.rows, _plain_block_count(pool.scenario, team), pool.options, copies=2)
     shards = np.split(np.arange(budget.needed), np.cumsum(apportion(loads, budget.needed))[:-1])
     shares = team.shares.tolist()
     nodes = tuple(

@@ -106,6 +106,19 @@ def test_messages_and_decoding_are_charged():
     assert delay_at(holding(receiving, plain, 3)) == pytest.approx(0.01 + 2 * 0.003)
 
 
+def test_each_block_is_charged_to_its_node():
+    scenario = cluster(None, None, costs=Costs(block=0.002))
+    assert delay_at(holding(scenario, [(0, 1, 2), (3,)], 4)) == pytest.approx(3 * 0.012)
+
+
+@pytest.mark.parametrize(("lag", "delay"), [(0, 0.01), (0.005, 0.015), (1, 0.03)])
+def test_a_master_on_busy_cores_reads_late_until_they_are_free(lag, delay):
+    quick, shared = DelayLaw(1e-4, 1e12), (SharedCores(("m", "w0", "w1", "w2", "w3"), (0.1,)),)
+    stalled = RecordedStalls(9, (Spell(0, 5),))
+    scenario = cluster(*[None] * 3, stalled, law=quick, costs=Costs(lag=lag), shared_cores=shared)
+    assert delay_at(holding(scenario, [(0,)] * 4, 1)) == pytest.approx(delay)
+
+
 def test_the_time_scale_reaches_stalls_and_costs():
     stalls = RandomStalls(0.3, 0.1, 0.02), RecordedStalls(1, (Spell(0.2, 0.3, 0.5),))
     scenario = cluster(*stalls, costs=Costs(1e-3, 1e-3, 1e-3, 0, 5e-3))

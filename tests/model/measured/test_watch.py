@@ -1,16 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from rayshard.model.clock.stalls import RandomStalls, RecordedStalls, Spell
-from rayshard.model.measured.costs import cores, result_s, task_s
+from rayshard.model.measured.costs import cores, lag_s, result_s, task_s
 from rayshard.model.measured.stalls import histories, seconds_needed, together
-from rayshard.model.measured.watch import Watch, WatchedNode
+from rayshard.model.measured.watch import OPEN_TASKS, Watch, WatchedNode
+from rayshard.runtime.master import connection
 
 WORK_S, LATENCY_S, PATIENCE_S = 2e-3, 3e-4, 0.02
 TASK_S, RESULT_S = 2e-5, 5e-5
 
 
-def watched(*stalls, seconds=20.0, crowded=False):
+def watched(*stalls, seconds=20.0, crowded=False, lag=0.0):
     """What a master sees of nodes with these stalls: each alone, or all queueing for two cores."""
     rng, count = np.random.default_rng(0), len(stalls)
     timelines = [s and s.timeline(0, str(i)) for i, s in enumerate(stalls)]
@@ -29,7 +32,10 @@ def watched(*stalls, seconds=20.0, crowded=False):
         lasted = min(arrived[~silent].max(initial=WORK_S), PATIENCE_S)
         silent = arrived > lasted
         arrived[silent] = np.nan
-        rounds.append((now, lasted, True, chunks, np.arange(count) * TASK_S, arrived, took))
+        pieces = np.full((count, 4), np.nan)
+        ready = arrived[:, np.newaxis] - np.arange(chunks)[::-1] * WORK_S / 2 / chunks
+        pieces[:, :chunks] = np.minimum(ready + lag, lasted)
+        rounds.append((now, lasted, True, chunks, np.arange(count) * TASK_S, arrived, took, pieces))
         now += lasted + 2e-3
     nodes = tuple(
         WatchedNode(f"w{i}", "a" if crowded else str(i), LATENCY_S, WORK_S, WORK_S, 6e-3)
@@ -55,6 +61,21 @@ def test_stalls_are_found_on_the_nodes_that_have_them(crowded):
     assert seconds_needed(found, watch.seconds) is None
 
 
+def test_a_stall_has_a_break_where_the_node_acknowledged_a_task():
+    assert OPEN_TASKS == connection._MOST_OPEN_TASKS
+    watch = watched(regular(9, 1.0, first=1.0), regular(9, 1.0, first=1.0), None, seconds=3)
+    held = np.flatnonzero(np.isnan(watch.arrived[:, 0]))[OPEN_TASKS:]
+    dispatched, sign = watch.dispatched.copy(), held[len(held) // 2]
+    dispatched[held, :2] = np.nan
+    dispatched[sign, 1] = 0
+    stopped, starved, _ = histories(replace(watch, dispatched=dispatched)).values()
+    assert stopped.timeline == stopped.stalls
+    assert starved.stalls.spells[0].length == pytest.approx(1, rel=0.02)
+    before, after = starved.timeline.spells
+    assert after.start == pytest.approx(watch.started[sign])
+    assert after.start - before.start - before.length == pytest.approx(WORK_S + LATENCY_S)
+
+
 def test_nodes_that_suffer_together_are_named():
     rack = RandomStalls(0.5, 0.1, group="rack")
     watch = watched(rack, RandomStalls(0.5, 0.1), rack, None)
@@ -66,6 +87,18 @@ def test_a_slow_spell_has_a_length_and_a_speed():
     fitted = history.stalls.fitted()
     assert (fitted.every, fitted.length, fitted.speed) == pytest.approx((2, 0.5, 0.5), rel=0.1)
     assert history.change is None
+
+
+def test_waiting_for_a_core_is_neither_a_spell_nor_a_change():
+    watch = watched(None, None, None, crowded=True)
+    rng, compute = np.random.default_rng(0), watch.compute.copy()
+    # In the last third, the first node is mostly interrupted. The second is slower in every round.
+    last = watch.started > 2 / 3 * watch.seconds
+    compute[last, 0] *= np.where(rng.random(last.sum()) < 0.7, 3, 1)
+    compute[last, 1] *= 3
+    found = histories(replace(watch, compute=compute))
+    assert (found["w0"].stalls, found["w0"].change) == (None, None)
+    assert found["w1"].change.steady_factor == pytest.approx(3, rel=0.1)
 
 
 def test_a_lasting_change_is_not_a_spell():
@@ -95,3 +128,9 @@ def test_costs_and_cores_are_told_apart_despite_stalls():
     costs = task_s(watch), result_s(watch)
     assert costs == pytest.approx((TASK_S, RESULT_S), rel=0.1)
     assert np.median(cores(watch, "a", np.full(6, WORK_S), costs)) == pytest.approx(2, rel=0.03)
+
+
+@pytest.mark.parametrize("lag", [0, 3e-3])
+def test_a_master_that_reads_late_is_noticed(lag):
+    watch = watched(regular(0.3, 0.1), *[None] * 5, seconds=5, crowded=True, lag=lag)
+    assert lag_s(watch, "a") == pytest.approx(lag, abs=3e-4)

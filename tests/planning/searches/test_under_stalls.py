@@ -53,3 +53,11 @@ def test_on_shared_cores_speculation_does_not_slow_calm_rounds():
         [plan(crowded, name, mode="resident") for name in ("uncoded-balanced", "speculative")], 5000
     )
     assert copying.stats.mean_s < 1.02 * plain.stats.mean_s
+
+
+@pytest.mark.parametrize("policy", ["uncoded-balanced", "replicated"])
+def test_plain_plans_use_fewer_blocks_where_each_has_a_cost(policy):
+    costly = replace(CALM, costs=Costs(block=2e-5))
+    aware = plan(costly, policy, mode="resident")
+    blind = replace(plan(CALM, policy, mode="resident"), scenario=costly)
+    assert simulate(aware, 2000).stats.mean_s < 0.85 * simulate(blind, 2000).stats.mean_s
