@@ -14,6 +14,8 @@ from rayshard.model.measured.watch import Watch
 # A node is in a slow spell, or has changed, once its speed is off by this factor.
 NOTABLE_FACTOR = 1.5
 SPELL_ROUNDS = 9
+# Caches sway a tiny product. That is no slowness unless it makes this part of the whole task.
+NOTABLE_PART = 0.1
 # On a crowded machine, one of so many rounds finds a core free.
 CROWDED_SPELL_ROUNDS = 27
 # A change is sought between these parts of the watch, with some parts and seconds on each side.
@@ -157,6 +159,7 @@ def _slowness(watch: Watch) -> np.ndarray:
     for node, own, seen in zip(watch.nodes, slowness.T, telling.T, strict=True):
         if node.machine in watch.crowded and seen.any():
             own[seen] = grey_opening(own[seen], CROWDED_SPELL_ROUNDS, mode="mirror")
+        own[abs(own - 1) * node.compute_s < NOTABLE_PART * (node.work_s + node.latency_s)] = 1
     return slowness
 
 

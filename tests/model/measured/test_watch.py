@@ -101,6 +101,14 @@ def test_waiting_for_a_core_is_neither_a_spell_nor_a_change():
     assert found["w1"].change.steady_factor == pytest.approx(3, rel=0.1)
 
 
+@pytest.mark.parametrize(("factor", "noticed"), [(2, False), (10, True)])
+def test_a_change_in_a_tiny_product_must_matter_to_its_task(factor, noticed):
+    watch = watched(None, seconds=6)
+    compute = watch.compute / 20 * np.where(watch.started > 3, factor, 1)[:, np.newaxis]
+    nodes = (replace(watch.nodes[0], compute_s=WORK_S / 20),)
+    assert bool(histories(replace(watch, nodes=nodes, compute=compute))["w0"].change) == noticed
+
+
 def test_a_lasting_change_is_not_a_spell():
     throttled = RecordedStalls(99, tuple(Spell(12 + 0.1 * i, 0.06) for i in range(200)))
     found = histories(watched(regular(99, 80, first=12, speed=0.5), throttled, None))
