@@ -1,9 +1,35 @@
 """The delays that a node injects into one task."""
 
+import threading
 import time
 from typing import NamedTuple
 
+import numpy as np
+
 from rayshard.model.delays import DelaySource, chunk_ready_times
+
+# A task that is read this soon after waking had been waiting through the stall.
+_BACKLOG_S = 3e-3
+# Unix time is coarse, and a moment just before a stall's end would count as within it.
+_ROUNDING_S = 1e-5
+
+
+class _LastStall(threading.local):
+    """When it was to end, and when this thread woke from it, in Unix time."""
+
+    ended = woke = 0.0
+
+    def sleep_through(self, seconds: float) -> None:
+        self.ended = time.time() + seconds + _ROUNDING_S
+        time.sleep(max(seconds, 0))
+        self.woke = time.time()
+
+    def overrun_s(self, now: float) -> float:
+        """How late a waiting task is read. It must not lose a brief break between two stalls."""
+        return max(now - self.ended, 0) if 0 <= now - self.woke < _BACKLOG_S else 0.0
+
+
+_last_stall = _LastStall()
 
 
 class Injection(NamedTuple):
@@ -31,13 +57,15 @@ def inject(
     due = chunk_ready_times(link, compute, chunk_rows, chunks, "ship" if shipped else "resident")
     due += source.law.latency
     if source.stalls:
-        now = time.time() - source.origin
-        due = source.stalls.time_for(due, now)
-        speed, lasts = source.stalls.state_at(now)
+        now = time.time()
+        waited = _last_stall.overrun_s(now)
+        start = now - waited - source.origin
+        due = np.maximum(source.stalls.time_for(due, start) - waited, 0)
+        speed, lasts = source.stalls.state_at(start)
         if speed:
             compute /= speed
         else:
-            time.sleep(lasts)
+            _last_stall.sleep_through(lasts - waited)
     return Injection(
         [link * ((chunk + 1) * chunk_rows if shipped else 1) for chunk in range(chunks)],
         due.tolist(),

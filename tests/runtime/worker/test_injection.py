@@ -5,7 +5,7 @@ import pytest
 
 from rayshard.model.clock.costs import Costs, SharedCores
 from rayshard.model.clock.stalls import RandomStalls, RecordedStalls, Spell
-from rayshard.model.delays import DelayLaw
+from rayshard.model.delays import DelayLaw, DelaySource
 from rayshard.model.injected import delay_sources, resolve_delays, with_draws
 from rayshard.model.plan import MasterPlan, NodePlan, Plan
 from rayshard.model.rounds import MasterRecord
@@ -37,6 +37,18 @@ def test_a_task_is_held_through_the_stalls_that_it_meets(monkeypatch, now, due, 
     assert slept == pytest.approx(frozen)
     record = MasterRecord("m", 1, 0, 0, 0, (), started_at=clock)
     assert with_draws(record, PLAN, 0, sources, 0).modelled_s == pytest.approx(due[-1])
+
+
+def test_a_task_that_waited_through_a_stall_gets_the_break_after_it(monkeypatch):
+    broken = RecordedStalls(100, (Spell(0, 1), Spell(1.002, 50)))
+    source = DelaySource(DelayLaw(1e-4, 1e15), 0, "m", "w", None, broken.timeline(0, "w"), 1000)
+    clock = SimpleNamespace(now=1000.5, time=lambda: clock.now)
+    clock.sleep = lambda seconds: setattr(clock, "now", clock.now + seconds + 0.004)
+    monkeypatch.setattr(injection, "time", clock)
+    assert injection.inject(source, 0, 1, 10, False, 1, 1).due_s == pytest.approx([0.501])
+    assert injection.inject(source, 1, 1, 10, False, 1, 1).due_s == [0]
+    clock.now += 0.006
+    assert injection.inject(source, 2, 1, 10, False, 1, 1).due_s[0] > 49
 
 
 def test_a_trace_replays_the_timeline_and_the_model_its_fit():
