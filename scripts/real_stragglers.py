@@ -2,7 +2,7 @@
 
 For each pattern it profiles, plans, simulates, and runs the policies in turn with nothing injected.
 It then calms the machine and injects the profile. Each pattern's profile and runs are
-kept in a folder of --out. The exit status is 1 if a target is missed. A pattern takes about 80 s.
+kept in a folder of --out. The exit status is 1 if a target is missed. A pattern takes about 70 s.
 """
 
 import argparse
@@ -66,10 +66,10 @@ def study(pool: Pool, pattern: Pattern, arguments: argparse.Namespace) -> bool:
     pids = [pool.contacts[name].info.pid for name in pool.placement]
     template = blank_scenario(pool, 1, arguments.rows, arguments.cols)
     settings = ProfileSettings(arguments.mode, seconds=LAWS_S, watch_s=arguments.watch)
-    _stolen()
+    intruders = _Intruders()
     with disturbed(pattern, pids, 2 * arguments.seed):
         profile(pool, template, settings).save(folder / "cluster.toml")
-    stolen = [_stolen()]
+    intruders.end_phase("profile")
 
     scenario = rayshard.load_scenario(folder / "cluster.toml")
     plans = [rayshard.plan(scenario, name, mode=arguments.mode) for name in POLICIES]
@@ -85,22 +85,44 @@ def study(pool: Pool, pattern: Pattern, arguments: argparse.Namespace) -> bool:
     # The run meets other stalls than the profile did.
     with disturbed(pattern, pids, 2 * arguments.seed + 1):
         measured = run("none", arguments.seconds)
-    stolen.append(_stolen())
+    intruders.end_phase("run")
     replayed = run("trace", arguments.replay) if arguments.replay else [None] * len(plans)
-    stolen += [_stolen()] * bool(arguments.replay)
+    if arguments.replay:
+        intruders.end_phase("replay")
 
     rounds = len(measured[0].delays_s)
     print(f"\n{pattern.name}, {rounds} rounds, in ms; ± is a standard error, ! a missed target")
     print(f"{'':18}{'mean':>13}{'simulated':>16}{'p95':>8}{'simulated':>16}{'replayed mean':>16}")
     lines = [_line(*row) for row in zip(measured, predicted, replayed, strict=True)]
     print("\n".join(lines))
-    print("CPU time that the host took, phase by phase:", ", ".join(stolen), flush=True)
+    print(
+        "CPU time taken by the host + by other programs:", ", ".join(intruders.phases), flush=True
+    )
     return not any("!" in line for line in lines)
 
 
-def _stolen() -> str:
-    """Since the last call. A machine that is robbed unevenly is not the one that was profiled."""
-    return f"{getattr(psutil.cpu_times_percent(), 'steal', 0):.0f}%"
+class _Intruders:
+    """The CPU time that the host and other programs take. A machine that they rob unevenly is not
+    the one that was profiled."""
+
+    def __init__(self) -> None:
+        self.phases: list[str] = []
+        self._last = self._totals()
+
+    def end_phase(self, name: str) -> None:
+        before, self._last = self._last, self._totals()
+        whole, stolen, others = self._last - before
+        self.phases.append(f"{name} {stolen / whole:.0%} + {max(others, 0) / whole:.0%}")
+
+    @staticmethod
+    def _totals() -> np.ndarray:
+        this, machine = psutil.Process(), psutil.cpu_times()
+        ours = {process.pid for process in (this, *this.children(recursive=True))}
+        every = (p.info for p in psutil.process_iter(["pid", "cpu_times"]))
+        others = sum(
+            sum(p["cpu_times"][:4]) for p in every if p["cpu_times"] and p["pid"] not in ours
+        )
+        return np.array([sum(machine), getattr(machine, "steal", 0), others])
 
 
 def _line(result: PolicyResult, predicted: Stats, replayed: PolicyResult | None) -> str:
