@@ -67,6 +67,40 @@ def write_and_multiply(
     return products, np.outer(np.linalg.norm(vectors, axis=1), norms)
 
 
+def measure(bed: Bed, kind: str, folder: Path, files: Path) -> dict[str, float]:
+    """One whole program, so that each pays for starting its master and its tasks."""
+    before = sum(bed.head.traffic())
+    done = bed.head.run("python", huge_matrix.__file__, kind, folder, files, timeout=600)
+    print(done.stderr, end="", file=sys.stderr)
+    costs = json.loads(done.stdout.splitlines()[-1])
+    costs["link_bytes"] = sum(bed.head.traffic()) - before
+    print(
+        f"{kind}: ready in {costs['ready_s']:.1f} s, {costs['stored_bytes'] / 1e9:.2f} GB on "
+        f"{costs['machines']} machines, {costs['link_bytes'] / 1e6:.1f} MB over the head's link",
+        flush=True,
+    )
+    return costs
+
+
+def judge(targets: Targets, runs: list[dict[str, float]], size: int) -> None:
+    """Times count at their best, on both sides, and all else at its worst."""
+    least, most = (
+        {name: extreme([run[name] for run in runs]) for name in runs[0]}
+        for extreme in (np.min, np.max)
+    )
+    targets.at_most("worst error of a product", most["error"], 1e-10)
+    targets.at_least("op.tolerance", least["tolerance"], 1)
+    for process in ("driver", "master"):
+        peak = most[f"{process}_bytes"]
+        what = f"the {process}'s peak memory ({peak / 1e6:.0f} MB) over the matrix"
+        targets.at_most(what, peak / size, 1 / 10)
+    if "plain_s" in least:
+        what = "bytes over the head's link, over the matrix"
+        targets.at_most(what, most["link_bytes"] / size, 1 / 20)
+        what = f"time to be ready, over plain Ray actors' ({least['plain_s']:.1f} s)"
+        targets.at_most(what, least["ready_s"] / least["plain_s"], 3)
+
+
 def prove(bed: Bed, folder: Path, options: argparse.Namespace) -> int:
     inputs = make_inputs(options.gigabytes)
     np.savez(folder / "inputs.npz", **inputs)
@@ -77,26 +111,12 @@ def prove(bed: Bed, folder: Path, options: argparse.Namespace) -> int:
     right, scales = write_and_multiply(inputs, options.source, outside)
     targets = Targets()
     for kind in options.source:
-        before = sum(bed.head.traffic())
-        done = bed.head.run("python", huge_matrix.__file__, kind, folder, inside, timeout=600)
-        crossed = sum(bed.head.traffic()) - before
-        print(done.stderr, end="", file=sys.stderr)
-        costs = json.loads(done.stdout.splitlines()[-1])
-        print(
-            f"{kind}: ready in {costs['ready_s']:.1f} s, {costs['stored_bytes'] / 1e9:.2f} GB on "
-            f"{costs['machines']} machines, {crossed / 1e6:.1f} MB over the head's link"
-        )
-        error = np.max(np.abs(np.load(folder / "products.npy") - right) / scales)
-        targets.at_most(f"worst error of {PRODUCTS} products", error, 1e-10)
-        targets.at_least("op.tolerance", costs["tolerance"], 1)
-        for process in ("driver", "master"):
-            peak = costs[f"{process}_bytes"]
-            what = f"the {process}'s peak memory ({peak / 1e6:.0f} MB) over the matrix"
-            targets.at_most(what, peak / size, 1 / 10)
-        if kind == "function":
-            targets.at_most("bytes over the head's link, over the matrix", crossed / size, 1 / 20)
-            what = f"time to be ready, over plain Ray actors' ({costs['plain_s']:.1f} s)"
-            targets.at_most(what, costs["ready_s"] / costs["plain_s"], 3)
+        runs = []
+        for _ in range(options.repeats if kind == "function" else 1):
+            costs = measure(bed, kind, folder, inside)
+            errors = np.abs(np.load(folder / "products.npy") - right) / scales
+            runs.append(costs | {"error": errors.max()})
+        judge(targets, runs, size)
     return targets.close()
 
 
@@ -104,14 +124,15 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gigabytes", type=float, default=4, help="default: 4")
     parser.add_argument("--machines", type=int, default=4, help="besides the head (default: 4)")
+    parser.add_argument("--repeats", type=int, default=2, help="of the function (default: 2)")
     parser.add_argument("--source", choices=KINDS, action="append", help="default: all")
     parser.add_argument(
         "--files-on-head", action="store_true", help="where no other machine sees them; in memory"
     )
     options = parser.parse_args()
     options.source = options.source or list(KINDS)
-    if not (0 < options.gigabytes < math.inf and options.machines >= 2):
-        parser.error("--gigabytes must be above 0, and --machines 2 or more")
+    if not (0 < options.gigabytes < math.inf and options.machines >= 2 and options.repeats >= 1):
+        parser.error("--gigabytes must be above 0, --machines 2 or more, and --repeats 1 or more")
     if reason := why_unavailable():
         parser.error(reason)
     try:
