@@ -7,6 +7,7 @@ FILES has A.h5 and A.zarr.
 import json
 import os
 import re
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -47,6 +48,12 @@ class PlainShard:
         self.rows = np.empty((0, 0))
 
 
+def warm_memory(shape: tuple[int, int]) -> None:
+    """A VM may hand idle memory back to its host, and then pay ten times as much to touch it."""
+    touch = f"import numpy; numpy.ones({shape[0] * shape[1] * 3 // 2})"
+    subprocess.run([sys.executable, "-c", touch], check=True)
+
+
 def plain_seconds(read: Read, shape: tuple[int, int], hosts: set[str]) -> float:
     """How long running Ray actors, one on each of `hosts`, take to make the rows uncoded."""
     import ray
@@ -59,6 +66,7 @@ def plain_seconds(read: Read, shape: tuple[int, int], hosts: set[str]) -> float:
     ]
     ray.get([actor.free.remote() for actor in actors])
     edges = [shape[0] * index // len(actors) for index in range(len(actors) + 1)]
+    warm_memory(shape)
     start = time.monotonic()
     ray.get([a.make.remote(read, *edges[i : i + 2], shape[1]) for i, a in enumerate(actors)])
     seconds = time.monotonic() - start
@@ -88,8 +96,8 @@ def main(kind: str, folder: Path, files: Path) -> None:
     shape = len(inputs["points"]), len(inputs["centres"])
     with rayshard.Cluster(address="auto") as cluster:
         hosts = {worker.host for worker in cluster.workers}
-        # The peer runs before and after, as whoever touches a VM's memory first pays more for it.
-        plain = [plain_seconds(read, shape, hosts)] if kind == "function" else []
+        plain = {"plain_s": plain_seconds(read, shape, hosts)} if kind == "function" else {}
+        warm_memory(shape)
         start = time.monotonic()
         op: Any = cluster.operator(source(kind, read, shape, files), tolerate=1)
         ready_s = time.monotonic() - start
@@ -103,10 +111,7 @@ def main(kind: str, folder: Path, files: Path) -> None:
             "tolerance": op.tolerance,
             "stored_bytes": op.stored_bytes,
         }
-        op.close()
-        if plain:
-            costs["plain_s"] = min(*plain, plain_seconds(read, shape, hosts))
-    print(json.dumps(costs))
+    print(json.dumps(costs | plain))
 
 
 if __name__ == "__main__":
