@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from prove_membership import Change, Driver
 from prove_multi_host import run_through_faults
 from testbed import Bed
 
@@ -96,6 +97,20 @@ def test_a_client_with_another_token_gets_a_message(strangers):
     assert done.returncode == 1
     assert "RAY_AUTH_TOKEN" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_a_solve_follows_a_machine_that_joins_and_is_lost(bed):
+    driver = Driver(bed, "function", 600)
+    assert driver.wait(lambda state: state["products"] > 0, 120)
+    node = bed.add()
+    assert driver.wait(Change(True, node.address).over, 120)
+    # A raylet that is told to end reports it. Ray would take a minute to notice a kill.
+    node.run("bash", "-c", "kill $(grep -lx raylet /proc/*/comm | cut -d/ -f3)")
+    assert driver.wait(Change(False, node.address).over, 120)
+    node.kill()
+    outcome = driver.finish()
+    assert outcome["error"] <= 1e-10
+    assert outcome["residual"] <= 2e-8
 
 
 def test_every_round_is_right_through_a_cut_and_a_kill(bed):
