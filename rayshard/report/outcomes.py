@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from rayshard.model.distribution import Distribution
 from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord, NodeRecord, RoundRecord
 from rayshard.model.stats import Stats
+from rayshard.report import workload
 
 # With fewer rounds, there is over a 5% chance that even the longest is below the true quantile.
 ROUNDS_NEEDED = {"p95": 59, "p99": 299}
@@ -47,7 +48,8 @@ class Outcome:
     """One policy in one run. `plan` is the one it began with.
 
     `round_weights` are those of `SavedRun`. `laws_known` is False where the plan's scenario holds
-    only placeholders. `among` are all the plans that took turns in the run.
+    only placeholders. `among` are all the plans that took turns in the run. `work_varies` in a
+    program's products, unless injected delays hide that.
     """
 
     plan: Plan
@@ -56,6 +58,7 @@ class Outcome:
     round_weights: dict[int, float] = field(default_factory=dict)
     laws_known: bool = True
     among: Sequence[Plan] = ()
+    work_varies: bool = False
 
     @property
     def policy(self) -> str:
@@ -68,6 +71,22 @@ class Outcome:
     @cached_property
     def finished(self) -> list[RoundRecord]:
         return [record for record in self.rounds if not record.failure]
+
+    @cached_property
+    def heavy(self) -> dict[int, float]:
+        """By round number, how many times the usual work it was. Usual rounds are left out."""
+        return workload.heavy_products(self.finished) if self.work_varies else {}
+
+    @cached_property
+    def by_work(self) -> list[RoundRecord]:
+        """`finished`, with rows that all stand for the same work."""
+        records = []
+        for record in self.finished:
+            pairs = zip(record.masters, self.plan_at(record.round).masters, strict=True)
+            heaviness = self.heavy.get(record.round, 1)
+            masters = tuple(workload.by_work(master, plan, heaviness) for master, plan in pairs)
+            records.append(replace(record, masters=masters))
+        return records
 
     @cached_property
     def measured(self) -> np.ndarray:
@@ -145,6 +164,7 @@ def outcomes_of(run: SavedRun) -> list[Outcome]:
             run.weights,
             run.settings.get("laws") != "unknown",
             run.plans,
+            run.from_operator and not run.injected,
         )
         for plan in run.plans
     ]
@@ -155,10 +175,16 @@ def dense_bytes(run: SavedRun) -> int:
     return sum(m.rows * m.cols * np.dtype(m.dtype).itemsize for m in masters)
 
 
+def stored_factor(plan: Plan) -> float:
+    """Rows held over rows needed. Unlike the plan's redundancy, it counts spare copies."""
+    spare = sum(len(n.spare_blocks) * m.block_rows for m in plan.masters for n in m.nodes)
+    return plan.redundancy + spare / sum(master.rows for master in plan.masters)
+
+
 def matrix_bytes(run: SavedRun) -> float:
     """What the shards would take with no redundancy. A sparse matrix is below `dense_bytes`."""
     stored = run.settings.get("stored_bytes")
-    return stored / run.plans[0].redundancy if stored else dense_bytes(run)
+    return stored / stored_factor(run.plans[0]) if stored else dense_bytes(run)
 
 
 def tasks(rounds: Sequence[RoundRecord]) -> Iterator[tuple[RoundRecord, MasterRecord, NodeRecord]]:

@@ -22,7 +22,8 @@ from rayshard.model.rounds import MasterRecord, RoundRecord
 
 MOST_BYTES = 16 << 20
 COST_SHARE = 0.02
-SAVED_IN_FULL = 100
+# Enough for a p95.
+SAVED_IN_FULL = 60
 _STRETCHES_IN_A_FULL_FILE = 16
 
 

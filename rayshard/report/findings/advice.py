@@ -3,21 +3,24 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import median
 
 import numpy as np
 
 from rayshard.formats.runs.records import SavedRun
 from rayshard.model.plan import Plan
 from rayshard.report.findings.comparison import LEAST_ROUNDS, Comparison
+from rayshard.report.findings.speeds import SLOW_FACTOR
 from rayshard.report.findings.stalls import Stall
 from rayshard.report.findings.stragglers import Straggler
-from rayshard.report.outcomes import Outcome, dense_bytes, matrix_bytes
+from rayshard.report.outcomes import Outcome, dense_bytes, matrix_bytes, stored_factor
 from rayshard.report.units import format_bytes
 
 # A policy within this factor of the winner is as good, if it needs less memory.
 _NEARLY_AS_FAST = 1.05
 # `tolerate` should hide all but this share of the time in which anything is stalled.
 _UNHIDDEN_SHARE = 0.05
+_SPARSE_FILL = 0.9
 
 
 @dataclass(frozen=True)
@@ -67,13 +70,33 @@ class Adviser:
         if tolerate:
             return self._tolerance(tolerate)
         if stragglers and all(straggler.kind == "steady" for straggler in stragglers):
-            how = "adapt=True" if self._run.from_operator else "--adapt or a new profile"
-            text = f"Give the slow nodes less load, with {how}. That takes no further coding."
-            return Advice(text, coding=False)
+            return self._balance(stragglers)
         return Advice(
             "Delays this irregular are what coding is for. To see whether it pays, compare: "
             "rayshard run SCENARIO -p uncoded-balanced -p stream."
         )
+
+    def _balance(self, slow: Sequence[Straggler]) -> Advice:
+        outcome = next(iter(self._outcomes.values()))
+        plan = outcome.plan_at(outcome.rounds[-1].round)
+        loads = [{node.node: m.node_rows(node) for node in m.nodes} for m in plan.masters]
+        if all(
+            own.get(straggler.node, 0) * (straggler.slowdown or 1)
+            < SLOW_FACTOR * median(own.values())
+            for straggler in slow
+            for own in loads
+        ):
+            text = (
+                f"Keep {plan.policy}, which already gives the slow nodes less load. Its shards "
+                f"take {self._price(stored_factor(plan))}."
+            )
+            size = round(stored_factor(plan) * self._matrix_bytes)
+            return Advice(text, _redundant(plan), plan.policy, None, stored_factor(plan), size)
+        how = "adapt=True" if self._run.from_operator else "--adapt or a new profile"
+        if self._run.from_operator and self._run.settings.get("tolerate") is None:
+            how = "a new profile and a policy such as stream"
+        text = f"Give the slow nodes less load, with {how}. That takes no further coding."
+        return Advice(text, coding=False)
 
     def _no_coding(self) -> Advice:
         size = round(self._matrix_bytes)
@@ -92,15 +115,15 @@ class Adviser:
     def _best_policy(self, comparison: Comparison, tolerate: int | None) -> Advice:
         good = [comparison.winner]
         good += [lead.policy for lead in comparison.others if lead.ratio <= _NEARLY_AS_FAST]
-        plan = min((self._outcomes[name].plan for name in good), key=lambda p: p.redundancy)
-        size = round(plan.redundancy * self._matrix_bytes)
+        plan = min((self._outcomes[name].plan for name in good), key=stored_factor)
+        size = round(stored_factor(plan) * self._matrix_bytes)
         why = "" if plan.policy == comparison.winner else ", which is nearly as fast and smaller"
-        text = f"Use {plan.policy}{why}. Its shards take {self._price(plan.redundancy)}."
+        text = f"Use {plan.policy}{why}. Its shards take {self._price(stored_factor(plan))}."
         if tolerate:
             price = self._price(self._factor(tolerate))
             text += f" For an operator, tolerate={tolerate} hides these stalls, for {price}."
         coding = _redundant(plan) or bool(tolerate)
-        return Advice(text, coding, plan.policy, tolerate, plan.redundancy, size)
+        return Advice(text, coding, plan.policy, tolerate, stored_factor(plan), size)
 
     def _tolerance(self, tolerate: int) -> Advice:
         factor = self._factor(tolerate)
@@ -116,11 +139,12 @@ class Adviser:
         return Advice(text, True, None, tolerate, factor, round(factor * self._matrix_bytes))
 
     def _factor(self, tolerate: int) -> float:
-        # A sparse matrix has copies in place of parity, which would be dense.
-        if self._matrix_bytes < 0.9 * dense_bytes(self._run):
-            return tolerate + 1
         domains = len(set(self._domains.values()))
-        return domains / (domains - tolerate)
+        parity = domains / (domains - tolerate)
+        # A sparse matrix gets copies where they are smaller than parity, which would be dense.
+        if (fill := self._matrix_bytes / dense_bytes(self._run)) < _SPARSE_FILL:
+            return min(tolerate + 1, parity / fill)
+        return parity
 
     def _price(self, factor: float) -> str:
         return f"{format_bytes(factor * self._matrix_bytes)}, {factor:.2f} times the matrix data"
@@ -145,4 +169,6 @@ class Adviser:
 
 
 def _redundant(plan: Plan) -> bool:
-    return any(sum(len(n.blocks) for n in m.nodes) > m.plain_blocks for m in plan.masters)
+    return any(
+        sum(len(n.blocks + n.spare_blocks) for n in m.nodes) > m.plain_blocks for m in plan.masters
+    )

@@ -33,18 +33,19 @@ def straggling_cost(outcome: Outcome, stalled: dict[int, Collection[str]], apart
     """
     norms = [_Norm(outcome, index, apart) for index in range(len(outcome.plan.masters))]
     calm_s = np.zeros(len(outcome.finished))
+    heaviness = np.array([outcome.heavy.get(record.round, 1.0) for record in outcome.finished])
     lateness: list[dict[str, float]] = []
-    for index, record in enumerate(outcome.finished):
-        plans = outcome.plan_at(record.round).masters
-        replays = [n.replay(m, p) for n, m, p in zip(norms, record.masters, plans, strict=True)]
+    for index, record in enumerate(outcome.by_work):
+        parts = zip(norms, record.masters, outcome.plan_at(record.round).masters, strict=True)
+        replays = [norm.replay(master, plan, heaviness[index]) for norm, master, plan in parts]
         calm_s[index] = max(delay_s for delay_s, _ in replays)
         lateness.append(replays[int(np.argmax([m.delay_s for m in record.masters]))][1])
 
     # A stall also upsets the other nodes' times, so its rounds are taken to be like the rest.
     upset = np.array([bool(stalled.get(record.round)) for record in outcome.finished])
     if not upset.all():
-        usual_s = np.average(calm_s[~upset], weights=outcome.weights[~upset])
-        calm_s[upset] = np.minimum(outcome.measured[upset], usual_s)
+        usual_s = np.average((calm_s / heaviness)[~upset], weights=outcome.weights[~upset])
+        calm_s[upset] = np.minimum(outcome.measured[upset], usual_s * heaviness[upset])
 
     by_node: dict[str, float] = defaultdict(float)
     savings = (outcome.measured - calm_s) * outcome.weights / outcome.weights.sum()
@@ -62,29 +63,31 @@ class _Norm:
 
     def __init__(self, outcome: Outcome, master_index: int, apart: bool) -> None:
         paces, waits = defaultdict(list), defaultdict(list)
-        for record in outcome.finished:
+        for record in outcome.by_work:
             planned = {n.node: n for n in outcome.plan_at(record.round).masters[master_index].nodes}
             for node in record.masters[master_index].nodes:
                 if not node.copy_of and node.node in planned and (rows := returned_rows(node)):
                     share = _share(node, planned[node.node])
                     paces[node.node].append(node.chunks[-1].ready_s * share / rows)
-                    waits[node.node].append(_wait_s(node))
+                    waits[node.node].append(_wait_s(node) / outcome.heavy.get(record.round, 1))
         self._row_s = median_low([np.median(own) for own in paces.values()] or [np.inf])
         # Waiting one's turn for the master or for a core is not straggling, up to this long.
         self._wait_s = median_low([np.quantile(own, 0.9) for own in waits.values()] or [0])
         if not apart:
             self._wait_s = max([self._wait_s, *map(np.median, waits.values())])
 
-    def replay(self, master: MasterRecord, plan: MasterPlan) -> tuple[float, dict[str, float]]:
+    def replay(
+        self, master: MasterRecord, plan: MasterPlan, heaviness: float
+    ) -> tuple[float, dict[str, float]]:
         """The round's delay at this norm, and how long after that each node was still at work."""
         planned = {node.node: node for node in plan.nodes}
         nodes = [node for node in master.nodes if not node.copy_of and node.node in planned]
         ready_s = np.full(plan.coded_blocks, np.inf)
-        gained = {}
+        gained, longest_wait_s = {}, self._wait_s * heaviness
         for node in nodes:
             own = planned[node.node]
-            wait_s = min(_wait_s(node), self._wait_s) if node.chunks else self._wait_s
-            chunk_s = self._row_s * own.chunk_blocks * plan.block_rows / _share(node, own)
+            wait_s = min(_wait_s(node), longest_wait_s) if node.chunks else longest_wait_s
+            chunk_s = self._row_s * node.rows / node.planned_chunks / _share(node, own)
             arrivals = wait_s + chunk_s * np.arange(1, own.chunks + 1)
             seen = [chunk.arrived_s for chunk in node.chunks[: own.chunks]]
             due_s = arrivals[min(len(seen), own.chunks - 1)]

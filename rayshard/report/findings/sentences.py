@@ -13,7 +13,7 @@ from rayshard.report.units import format_time
 
 _MOST_NAMED = 4
 _NEGLIGIBLE = 0.01
-_MUCH_OVERHEAD = 1.5
+_MUCH_OVERHEAD, _MUCH_HEAVY_WORK = 1.5, 0.2
 _SOURCES = {"model": "drawn from the scenario's laws", "trace": "replayed from its measurements"}
 
 
@@ -115,6 +115,13 @@ def cautions(outcomes: Sequence[Outcome], calm: bool) -> Iterator[str]:
     for outcome in outcomes:
         if failed := len(outcome.rounds) - len(outcome.finished):
             yield f"{outcome.policy} failed in {_count(failed, 'round')}, left out of its figures."
+        heavy = [record.round in outcome.heavy for record in outcome.finished]
+        share = outcome.mean(outcome.measured * heavy) / outcome.stats.mean_s if any(heavy) else 0
+        if share >= _MUCH_HEAVY_WORK:
+            yield (
+                f"{share:.0%} of the time went to products that took every node longer, as a "
+                "batch of vectors does. That is not counted as straggling."
+            )
     overheads = [
         (outcome.stats.mean_s / outcome.mean(outcome.modelled), outcome.policy)
         for outcome in outcomes

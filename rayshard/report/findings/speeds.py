@@ -101,7 +101,7 @@ def _relative_paces(
     relative: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     for outcome in outcomes:
         seen = defaultdict(list)
-        for record in outcome.finished:
+        for record in outcome.by_work:
             for node, pace, blur in _paces(record.masters[master_index], outcome.plan.mode, apart):
                 seen[node].append((record.round, pace, blur))
         levels = [_level(run, [pace for _, pace, _ in own]) for own in seen.values()]

@@ -56,8 +56,9 @@ def find_stalls(
     by_policy = {outcome.policy: outcome for outcome in outcomes}
     watches: dict[tuple[str, str], _Watch] = defaultdict(lambda: _Watch(clock))
     for index, (record, turn) in enumerate(zip(clock.rounds, clock.turns, strict=True)):
-        usual_s = clock.usual_round_s[record.policy]
-        plan = by_policy[record.policy].plan_at(record.round)
+        outcome = by_policy[record.policy]
+        usual_s = clock.usual_round_s[record.policy] * outcome.heavy.get(record.round, 1)
+        plan = outcome.plan_at(record.round)
         for master, planned in zip(record.masters, plan.masters, strict=True):
             shares = {n.node: min(n.compute_share, n.bandwidth_share) for n in planned.nodes}
             start_s = clock.start(index, master)

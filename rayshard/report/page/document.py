@@ -88,8 +88,13 @@ def write_report(directory: Path, round_index: int | None = None) -> Report:
 
 
 def run_title(run: SavedRun) -> str:
-    adjoint = " (the adjoint)" if run.settings.get("transposed") else ""
-    return f"{run.name}: {run.plans[0].scenario.name}{adjoint}"
+    scenario = run.plans[0].scenario
+    if not run.from_operator:
+        return f"{run.name}: {scenario.name}"
+    rows, cols = scenario.masters[0].rows, scenario.masters[0].cols
+    if run.settings.get("transposed"):
+        return f"{run.name}: the adjoint of a {cols:,} × {rows:,} operator"
+    return f"{run.name}: a {rows:,} × {cols:,} operator"
 
 
 class _Gallery:

@@ -9,7 +9,7 @@ from rayshard.report.findings.clock import Clock
 from rayshard.report.findings.replay import Cost
 from rayshard.report.findings.sentences import habit
 from rayshard.report.findings.summary import Findings
-from rayshard.report.outcomes import Outcome, matrix_bytes
+from rayshard.report.outcomes import Outcome, matrix_bytes, stored_factor
 from rayshard.report.page.markup import element, table
 from rayshard.report.units import format_bytes, format_time, three_figures, time_unit
 
@@ -19,7 +19,7 @@ _NONE = "–"
 def about(run: SavedRun) -> Iterator[str]:
     scenario = run.plans[0].scenario
     facts = {"masters": len(scenario.masters), "workers": len(scenario.workers)}
-    hidden = {*facts, "laws", "stored_bytes"}
+    hidden = {*facts, "laws", "stored_bytes", "source", "transposed"}
     facts |= {key: value for key, value in run.settings.items() if key not in hidden}
     listed = [
         f"{key} {value}" for key, value in facts.items() if isinstance(value, str | int | float)
@@ -91,8 +91,8 @@ def coding_table(run: SavedRun, outcomes: Sequence[Outcome]) -> str:
         recomputed = [sum(m.recomputed_rows for m in r.masters) for r in outcome.finished]
         return {
             "policy": outcome.policy,
-            "redundancy": f"{outcome.plan.redundancy:.2f}",
-            "shards": format_bytes(outcome.plan.redundancy * matrix_bytes(run)),
+            "redundancy": f"{stored_factor(outcome.plan):.2f}",
+            "shards": format_bytes(stored_factor(outcome.plan) * matrix_bytes(run)),
             "encode, once": _NONE if encode_s is None else format_time(encode_s),
             "decode, in a mean round": format_time(outcome.mean(decodes)),
             "rows recomputed, in a mean round": f"{outcome.mean(recomputed):,.0f}",

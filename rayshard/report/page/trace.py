@@ -1,6 +1,7 @@
 """A run's timeline in the Trace Event Format, which Perfetto and chrome://tracing open."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -54,8 +55,12 @@ def _slices(record: RoundRecord, master: MasterRecord) -> Iterator[tuple[str, st
     """The track, name, start and end of each slice. Those that may overlap get separate tracks."""
     yield "rounds", f"{record.policy}, round {record.round}", 0, master.delay_s
     yield "rounds", "decode", decode_start_s(master), master.delay_s
+    copies: Counter[str] = Counter()
     for node in master.nodes:
-        track = f"node {node.node}" + " (copy)" * bool(node.copy_of)
+        track = f"node {node.node}"
+        if node.copy_of:
+            copies[node.node] += 1
+            track += f" (copy {copies[node.node]})"
         if node.dispatched_s is None:
             yield track, "not sent", 0, decode_start_s(master)
         for kind, start_s, end_s in spans(master, node):

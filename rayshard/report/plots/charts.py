@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from rayshard.model.plan import Plan
-from rayshard.report.outcomes import Outcome
+from rayshard.report.outcomes import Outcome, stored_factor
 from rayshard.report.plots import figures
 from rayshard.report.units import time_unit
 
@@ -96,6 +96,10 @@ def loads_figure(plan: Plan, colour: str, when: str = "") -> Figure:
     placed = [(i, master, node) for i, master in enumerate(plan.masters) for node in master.nodes]
     lanes = figures.node_lanes(plan.scenario, {node.node for _, _, node in placed})
     panels: dict[str, list[float]] = {"rows": [m.node_rows(node) for _, m, node in placed]}
+    if any(node.spare_blocks for _, _, node in placed):
+        panels["rows held as spare copies"] = [
+            len(n.spare_blocks) * m.block_rows for _, m, n in placed
+        ]
     if any(min(node.compute_share, node.bandwidth_share) < 1 for _, _, node in placed):
         panels["compute share"] = [node.compute_share for _, _, node in placed]
         panels["bandwidth share"] = [
@@ -121,9 +125,9 @@ def loads_figure(plan: Plan, colour: str, when: str = "") -> Figure:
         if len(panels) > 1:
             axes.xaxis.set_label_position("top")
         axes.grid(axis="x")
-        if axes is not row[0]:
+        if title.endswith("share"):
             axes.xaxis.set_major_formatter(PercentFormatter(1))
-    row[0].set_title(f"{plan.policy}{when}: redundancy {plan.redundancy:.2f}")
+    row[0].set_title(f"{plan.policy}{when}: redundancy {stored_factor(plan):.2f}")
     if 1 < len(plan.masters) <= _MOST_TINTS:
         masters = zip(plan.masters, tints, strict=True)
         legend: dict[str, Artist] = {

@@ -31,7 +31,7 @@ class _Paces:
     """
 
     def __init__(self, outcome: Outcome) -> None:
-        seen = [task for task in tasks(outcome.finished) if not task[2].copy_of]
+        seen = [task for task in tasks(outcome.by_work) if not task[2].copy_of]
         self.lanes = figures.node_lanes(outcome.plan.scenario, {node.node for _, _, node in seen})
         places = {record.round: place for place, record in enumerate(outcome.rounds)}
         speed = np.zeros((len(self.lanes), len(places)))

@@ -1,7 +1,9 @@
 """One round, node by node: what each did until its master decoded."""
 
 from collections.abc import Iterator, Sequence
+from itertools import groupby, pairwise
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
@@ -102,10 +104,14 @@ def spans(master: MasterRecord, node: NodeRecord) -> Iterator[tuple[str, float, 
     if node.chunks and node.node != master.name:
         task_arrived = min(chunk.arrived_s - chunk.ready_s for chunk in node.chunks)
         yield "link", done, max(task_arrived + node.chunks[-1].link_s, done)
-    for chunk in node.chunks:
-        kind = "compute, used" if chunk.used else "compute, not used"
-        yield kind, max(chunk.arrived_s - chunk.compute_s, done), chunk.arrived_s
-        done = chunk.arrived_s
+    for arrived_s, group in groupby(node.chunks, key=lambda chunk: chunk.arrived_s):
+        # Chunks that came in one message were computed one after another.
+        chunks = list(group)
+        start = max(arrived_s - sum(chunk.compute_s for chunk in chunks), done)
+        edges = pairwise(np.linspace(start, arrived_s, len(chunks) + 1).tolist())
+        for chunk, (begin, end) in zip(chunks, edges, strict=True):
+            yield "compute, used" if chunk.used else "compute, not used", begin, end
+        done = arrived_s
     if node.status != "finished":
         kind = "cancelled" if node.status == "cancelled" else "silent or corrupt"
         yield kind, done, max(decode_start_s(master), done)

@@ -60,7 +60,7 @@ def test_a_sample_is_cheap_unbiased_and_misses_no_slow_product(recorder, tmp_pat
     recorder.close()
     run, sample, weights = saved(tmp_path)
     assert run.settings["products"] == 20_000
-    assert (len(sample) - 100) * COST_S < 0.02 * delays.sum()
+    assert (len(sample) - module.SAVED_IN_FULL) * COST_S < 0.02 * delays.sum()
     assert (sample > 0.1).sum() == (delays > 0.1).sum()
     assert np.average(sample, weights=weights) == pytest.approx(delays.mean(), rel=0.02)
     levels = [0.5, 0.95, 0.99]

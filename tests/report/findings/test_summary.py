@@ -1,9 +1,11 @@
 import json
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
 
+from rayshard.formats.runs.records import Revision
 from rayshard.report.findings.summary import findings_of
 
 
@@ -90,6 +92,55 @@ def test_a_slow_node_is_steady_and_needs_no_coding(make_run, since_s):
     assert (straggler.first_round or 0) == pytest.approx(changed, abs=35)
     assert findings.advice.coding is False
     assert "adapt=True" in findings.advice.text
+
+
+@pytest.mark.parametrize("stalls", [{}, TWO])
+def test_batches_among_single_vectors_are_no_stalls(make_run, stalls):
+    run = make_run([1], stalls, slowdown=lambda node, time: 12 if time % 0.2 < 0.03 else 1)
+    findings = findings_of(run)
+    assert lengths(findings).keys() == stalls.keys()
+    assert findings.advice.coding == bool(stalls)
+    assert "as a batch of vectors does" in " ".join(findings.sentences)
+
+
+def test_a_node_with_few_but_full_sparse_rows_is_not_slow(make_run):
+    def with_few_rows(master):
+        first, *rest = master.nodes
+        first = replace(first, rows=10, used_rows=10, chunks=(replace(first.chunks[0], rows=10),))
+        return replace(master, nodes=(first, *rest))
+
+    run = make_run([0], seconds=0.5)
+    rounds = [replace(r, masters=(with_few_rows(r.masters[0]),)) for r in run.rounds]
+    assert not findings_of(replace(run, rounds=tuple(rounds))).stragglers
+
+
+def test_spare_copies_count_as_memory_and_not_as_matrix(make_run):
+    run = make_run([0], TWO)
+    (plan,) = run.plans
+    nodes = [replace(n, spare_blocks=((n.blocks[0] + 1) % 6,)) for n in plan.masters[0].nodes]
+    plan = replace(plan, masters=(replace(plan.masters[0], nodes=tuple(nodes)),))
+    settings = run.settings | {"tolerate": 1, "stored_bytes": 2_000_000}
+    advice = findings_of(replace(run, plans=(plan,), settings=settings)).advice
+    assert (advice.tolerate, advice.memory_factor, advice.memory_bytes) == (2, 3, 3_000_000)
+
+
+def test_an_operator_with_a_policy_is_not_told_to_adapt(make_run):
+    run = make_run([0], slowdown=lambda node, time: 3 if node == "w3" else 1, seconds=0.5)
+    advice = findings_of(replace(run, settings=run.settings | {"tolerate": None})).advice
+    assert "with a new profile" in advice.text
+
+
+def test_a_plan_that_spares_its_slow_node_is_kept(make_run):
+    run = make_run([0], slowdown=lambda node, time: 3 if node == "w3" else 1, seconds=0.5)
+    (plan,) = run.plans
+    blocks = iter(range(16))
+    nodes = tuple(
+        replace(node, blocks=tuple(islice(blocks, 1 if node.node == "w3" else 3)))
+        for node in plan.masters[0].nodes
+    )
+    lighter = replace(plan, masters=(replace(plan.masters[0], block_rows=375, nodes=nodes),))
+    revised = replace(run, revisions=(Revision(run.rounds[-1].round, lighter),))
+    assert "already gives the slow nodes less load" in findings_of(revised).advice.text
 
 
 def test_a_worker_that_is_slow_for_one_master_of_three_is_named(make_run):

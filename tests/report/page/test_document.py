@@ -177,6 +177,13 @@ def test_a_timeline_lays_the_nodes_durations_on_the_masters_clock():
     assert slow == [("cancelled", 0, 19)]
 
 
+def test_chunks_that_came_together_are_drawn_one_after_another():
+    (master,) = record(0).masters
+    node = replace(master.nodes[0], chunks=master.nodes[0].chunks[-1:] * 2)
+    bars = [times for kind, *times in spans(master, node) if kind != "link"]
+    assert np.multiply(bars, 1e3) == pytest.approx(np.array([[3, 11], [11, 19]]))
+
+
 def test_the_heat_map_shows_a_cancelled_node_as_a_lower_bound():
     with house_style():
         axes = next(heat_maps([Outcome(PLAN, ROUNDS, ())])).axes[0]

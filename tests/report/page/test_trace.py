@@ -1,5 +1,6 @@
 import json
 from collections import defaultdict
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
@@ -35,6 +36,15 @@ def test_slices_keep_their_clock_times_and_never_overlap(findings, tmp_path):
     for events in [rounds, *tracks.values()]:
         for before, after in pairwise(events):
             assert before["ts"] + before["dur"] <= after["ts"]
+
+
+def test_copies_that_one_node_computes_at_once_get_a_track_each(make_run, tmp_path):
+    run = make_run([0], seconds=0)
+    (master,) = run.rounds[0].masters
+    copies = tuple(replace(master.nodes[0], copy_of=late) for late in ("w2", "w2", "w3"))
+    record = replace(run.rounds[0], masters=(replace(master, nodes=master.nodes + copies),))
+    tracks = tracks_of(findings_of(replace(run, rounds=(record,))), tmp_path / "trace.json")
+    assert [len(tracks[f"node w1 (copy {number})"]) for number in (1, 2, 3)] == [1, 1, 1]
 
 
 def test_a_long_run_is_cut_around_the_chosen_round(findings, tmp_path, monkeypatch):
