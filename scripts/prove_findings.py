@@ -120,7 +120,7 @@ def check_cost(matrix: np.ndarray, out: Path) -> bool:
         for _ in range(OPERATORS):
             with cluster.operator(matrix) as operator:
                 timings.append(time_in_turns(operator))
-    unrecorded, recorded = np.moveaxis(timings, 2, 0)
+    unrecorded, recorded = np.moveaxis(np.array(timings), 2, 0)
     print(f"\nAn unrecorded product takes {1e3 * unrecorded.mean() / TURN:.2f} ms. Recording adds:")
     early = SAVED_IN_FULL // TURN
     spans = {

@@ -59,7 +59,7 @@ class Adviser:
         if min(len(outcome.finished) for outcome in self._outcomes.values()) < LEAST_ROUNDS:
             return Advice(f"That is too few rounds to advise on: it takes {LEAST_ROUNDS}.")
         if calm:
-            return self._no_coding()
+            return self._no_coding(comparison)
         tolerate = self._stalled_at_once(stalls)
         possible = tolerate < len(set(self._domains.values()))
         if comparison:
@@ -98,7 +98,7 @@ class Adviser:
         text = f"Give the slow nodes less load, with {how}. That takes no further coding."
         return Advice(text, coding=False)
 
-    def _no_coding(self) -> Advice:
+    def _no_coding(self, comparison: Comparison | None) -> Advice:
         size = round(self._matrix_bytes)
         if self._run.from_operator:
             text = (
@@ -110,6 +110,8 @@ class Adviser:
         plain = [o for o in plain if o.plan.masters[0].speculate_after_s is None]
         policy = min(plain, key=lambda o: o.stats.mean_s).policy if plain else "uncoded-balanced"
         text = f"Use no coding: {policy}, or tolerate=0, stores only {format_bytes(size)}."
+        if comparison and any(lead.policy == policy and lead.clear for lead in comparison.others):
+            text += f" {comparison.winner} was faster here, but not by escaping stragglers."
         return Advice(text, False, policy, 0, 1.0, size)
 
     def _best_policy(self, comparison: Comparison, tolerate: int | None) -> Advice:

@@ -14,7 +14,7 @@ from rayshard.report.units import format_time
 _MOST_NAMED = 4
 _NEGLIGIBLE = 0.01
 _MUCH_OVERHEAD, _MUCH_HEAVY_WORK = 1.5, 0.2
-_SOURCES = {"model": "drawn from the scenario's laws", "trace": "replayed from its measurements"}
+_SOURCES = {"model": "drawn from the scenario's laws", "trace": "replayed from the scenario"}
 
 
 def origin(run: SavedRun, outcomes: Sequence[Outcome], clock: Clock) -> str:

@@ -62,6 +62,20 @@ def test_a_quiet_cluster_gets_no_blame_and_no_coding(make_run, tolerances):
     assert not any(f"w{number}" in " ".join(findings.sentences) for number in range(1, 7))
 
 
+def test_a_win_on_a_quiet_cluster_is_not_put_down_to_coding(make_run):
+    run = make_run([0, 1], seconds=0.5)
+    rounds = [
+        replace(r, masters=(replace(m, delay_s=m.delay_s + 0.003, decode_s=m.decode_s + 0.003),))
+        if r.policy == "tolerate=0"
+        else r
+        for r in run.rounds
+        for m in r.masters
+    ]
+    advice = findings_of(replace(run, rounds=tuple(rounds))).advice
+    assert advice.coding is False
+    assert "tolerate=1 was faster here, but not by escaping stragglers" in advice.text
+
+
 def test_a_node_that_is_always_last_is_not_blamed_but_said_to_be_unseen(make_run):
     run = make_run([1], slowdown=lambda node, time: 1.3 if node == "w6" else 1, seconds=1)
     assert all(record.masters[0].nodes[-1].status == "cancelled" for record in run.rounds)
