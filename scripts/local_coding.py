@@ -10,6 +10,7 @@ from rayshard.coding.checked_rows import in_form
 from rayshard.coding.encoding import Encoding, MissingBlocksError
 from rayshard.coding.scaling import ScaledVectors
 from rayshard.runtime.master.supply.in_memory import MemorySupply
+from rayshard.runtime.worker.program import Program
 
 
 def pieces(
@@ -62,8 +63,9 @@ class Collected:
         """What the block's worker would send."""
         held, (vectors, starts) = self._coded.blocks[block], self.product.inputs(np.array([block]))
         out = np.empty((held.shape[self._flipped], vectors.shape[1]), vectors.dtype)
-        for _, step in held.steps(vectors[sum(starts) :], out, self._flipped):
-            step()
+        program = Program(vectors.shape[1], self._flipped)
+        program.add_chunk([held], starts)
+        program.run(vectors, out)
         return out
 
     def add(self, block: int, values: np.ndarray | None = None) -> None:

@@ -1,7 +1,6 @@
 """A coded block as a node holds it: put together from pieces, and multiplied in short steps."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,8 +10,15 @@ STEP_PRODUCTS = 1 << 21
 # In single precision, BLAS's rounding over many more terms could break the error bound.
 _LONGEST_SINGLE_SUM = 1 << 14
 
-# How many multiplications it does, and the call that does them.
-Step = tuple[int, Callable[[], object]]
+
+class Step(NamedTuple):
+    """`multiply(matrix, vectors[reads], out[writes])` does about `work` multiplications."""
+
+    work: int
+    multiply: Callable[[Any, np.ndarray, np.ndarray], object]
+    matrix: Any
+    reads: slice
+    writes: slice
 
 
 class Piece(NamedTuple):
@@ -29,8 +35,8 @@ class Block(Protocol):
     nbytes: int
     matrix: Any
 
-    def steps(self, vectors: np.ndarray, out: np.ndarray, transposed: bool) -> list[Step]:
-        """The steps that, in order, set `out` to this block, or its transpose, times `vectors`."""
+    def steps(self, width: int, transposed: bool) -> list[Step]:
+        """The steps that, in order, multiply this block or its transpose by `width` vectors."""
 
 
 def multiply_in_panels(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
@@ -42,8 +48,8 @@ def multiply_in_panels(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray)
     out[:] = total
 
 
-def dense_multiplier(vectors: np.ndarray) -> Callable[[np.ndarray, np.ndarray, np.ndarray], object]:
-    long_sums = len(vectors) > _LONGEST_SINGLE_SUM and vectors.dtype.char in "fF"
+def dense_multiplier(matrix: np.ndarray) -> Callable[[np.ndarray, np.ndarray, np.ndarray], object]:
+    long_sums = matrix.shape[1] > _LONGEST_SINGLE_SUM and matrix.dtype.char in "fF"
     return multiply_in_panels if long_sums else np.matmul
 
 
@@ -53,16 +59,16 @@ class DenseBlock:
         self.shape = matrix.shape
         self.nbytes = matrix.nbytes
 
-    def steps(self, vectors: np.ndarray, out: np.ndarray, transposed: bool) -> list[Step]:
+    def steps(self, width: int, transposed: bool) -> list[Step]:
         matrix = self.matrix.T if transposed else self.matrix
+        (rows, cols), multiply = matrix.shape, dense_multiplier(matrix)
         # Many vectors reuse each row from cache, and thin steps would waste that.
-        row_work = len(vectors) * min(vectors.shape[1], 4)
-        most, multiply = max(1, STEP_PRODUCTS // row_work), dense_multiplier(vectors)
-        if len(matrix) <= most:
-            return [(len(matrix) * row_work, partial(multiply, matrix, vectors, out))]
+        row_work = cols * min(width, 4)
+        most = max(1, STEP_PRODUCTS // row_work)
+        bands = [slice(start, min(start + most, rows)) for start in range(0, rows, most)]
         return [
-            (most * row_work, partial(multiply, matrix[i : i + most], vectors, out[i : i + most]))
-            for i in range(0, len(matrix), most)
+            Step((band.stop - band.start) * row_work, multiply, matrix[band], slice(0, cols), band)
+            for band in bands
         ]
 
 

@@ -1,5 +1,6 @@
 """Exact scaling by powers of two, so that mixing rows of unlike size loses none of them."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -8,6 +9,8 @@ from rayshard.coding.arrays import as_real, check_finite
 
 # By item size: sums of squares that lost nothing to overflow or underflow.
 _PLAIN_SQUARES = {4: (1e-25, 1e37), 8: (1e-280, 1e307)}
+# BLAS's threads would go on spinning after a longer one, on cores that the workers need.
+_LONGEST_UNTHREADED_DOT = 4096
 
 
 def norm_exponents(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +66,7 @@ class ScaledVectors:
         dtype: np.dtype,
         allocate: Callable[[tuple[int, ...], np.dtype], np.ndarray] = np.empty,
     ) -> None:
-        self._dtype = np.result_type(vectors, dtype)
+        self._dtype = dtype if vectors.dtype == dtype else np.result_type(vectors, dtype)
         vectors = np.ascontiguousarray(vectors, self._dtype)
         self.array = allocate(vectors.shape, dtype)
         self._factors = _plain_factors(vectors)
@@ -75,28 +78,32 @@ class ScaledVectors:
         self._exponents = normalise(columns)[0]
         self.array[:] = columns.T
 
+    @np.errstate(over="ignore", invalid="ignore")
     def restore(self, product: np.ndarray) -> np.ndarray:
         """A new array with the product of the vectors as given, from that of `array`."""
         result = np.empty(product.shape, self._dtype)
-        with np.errstate(over="ignore", invalid="ignore"):
-            if self._factors is not None and product.dtype.kind != "c":
-                return np.multiply(product, self._factors, out=result)
-            shifts = self._exponents if self._factors is None else np.frexp(self._factors)[1] - 1
-            shape = (*product.shape, -1)
-            parts = as_real(product.astype(np.result_type(product, result), copy=False))
-            np.ldexp(parts.reshape(shape), np.c_[shifts], out=as_real(result).reshape(shape))
+        if self._factors is not None and product.dtype.kind != "c":
+            wide = product.dtype if product.itemsize > result.itemsize else result.dtype
+            return np.multiply(product, self._factors, out=result, dtype=wide)
+        shifts = self._exponents if self._factors is None else np.frexp(self._factors)[1] - 1
+        shape = (*product.shape, -1)
+        parts = as_real(product.astype(np.result_type(product, result), copy=False))
+        np.ldexp(
+            parts.reshape(shape), np.reshape(shifts, (-1, 1)), out=as_real(result).reshape(shape)
+        )
         return result
 
 
-def _plain_factors(vectors: np.ndarray) -> np.ndarray | None:
+def _plain_factors(vectors: np.ndarray) -> np.ndarray | float | None:
     """The powers of two to divide the columns by, unless one is extreme, zero or not finite."""
-    parts = as_real(vectors)
-    # Not BLAS: its threads would go on spinning, on cores that the workers need.
-    if vectors.shape[1] == 1:
-        squares = np.einsum("i,i", flat := parts.ravel(), flat)[np.newaxis]
-    else:
-        squares = np.einsum("ij,ij->j", parts, parts).reshape(vectors.shape[1], -1).sum(axis=1)
+    parts = as_real(vectors) if vectors.dtype.kind == "c" else vectors
     least, most = _PLAIN_SQUARES[parts.itemsize]
+    if vectors.shape[1] == 1:
+        flat = parts.ravel()
+        short = len(flat) <= _LONGEST_UNTHREADED_DOT
+        square = float(np.vdot(flat, flat) if short else np.einsum("i,i", flat, flat))
+        return math.ldexp(0.5, math.frexp(square**0.5)[1]) if least < square < most else None
+    squares = np.einsum("ij,ij->j", parts, parts).reshape(vectors.shape[1], -1).sum(axis=1)
     if not all(least < square < most for square in squares.tolist()):
         return None
     return np.ldexp(parts.dtype.type(0.5), np.frexp(np.sqrt(squares))[1])

@@ -46,7 +46,9 @@ def csr_bytes(rows: csr_array) -> int:
 def row_view(rows: csr_array, start: int, stop: int) -> csr_array:
     """Rows `start` to `stop`. SciPy's own slice would copy them."""
     entries = slice(rows.indptr[start], rows.indptr[stop])
-    pointers = rows.indptr[start : stop + 1] - rows.indptr[start]
+    pointers = rows.indptr[start : stop + 1]
+    if entries.start:
+        pointers = pointers - entries.start
     return _csr(rows.data[entries], rows.indices[entries], pointers, rows.shape[1])
 
 
@@ -55,33 +57,26 @@ class SparseBlock:
         self.matrix = matrix
         self.shape = matrix.shape
         self.nbytes = csr_bytes(matrix)
+
+    def steps(self, width: int, transposed: bool) -> list[Step]:
+        matrix, columns = self.matrix, slice(0, self.shape[1])
         marks = np.arange(_BAND_ENTRIES, matrix.nnz, _BAND_ENTRIES)
         cuts = np.unique([0, *np.searchsorted(matrix.indptr, marks), matrix.shape[0]]).tolist()
-        self._bands = [(slice(*ends), row_view(matrix, *ends)) for ends in pairwise(cuts)]
-        self._transposed: list[tuple[slice, Any]] = []
-        self._widen: dict[bool, bool] = {}
-
-    def steps(self, vectors: np.ndarray, out: np.ndarray, transposed: bool) -> list[Step]:
-        if vectors.dtype.char in "fF" and self._has_long_sums(transposed):
-            vectors = vectors.astype(np.result_type(vectors, np.float64))
-        width = 2 * vectors.shape[1]
-        if not transposed:
-            return [
-                (width * band.nnz, partial(_set, band, vectors, out[rows]))
-                for rows, band in self._bands
-            ]
-        self._transposed = self._transposed or [(r, _transpose(band)) for r, band in self._bands]
-        return [
-            (width * band.nnz, partial(_add if rows.start else _set, band, vectors[rows], out))
-            for rows, band in self._transposed
-        ]
+        kind = np.result_type(matrix.dtype, np.float64 if self._has_long_sums(transposed) else bool)
+        steps = []
+        for start, stop in pairwise(cuts):
+            band, rows = row_view(matrix, start, stop), slice(start, stop)
+            multiply = partial(_add if transposed and start else _set, kind)
+            parts = (_transpose(band), rows, columns) if transposed else (band, columns, rows)
+            steps.append(Step(2 * width * band.nnz, multiply, *parts))
+        return steps
 
     def _has_long_sums(self, transposed: bool) -> bool:
-        if transposed not in self._widen:
-            matrix = self.matrix
-            lengths = np.bincount(matrix.indices) if transposed else np.diff(matrix.indptr)
-            self._widen[transposed] = lengths.max(initial=0) > _LONGEST_SINGLE_SUM
-        return self._widen[transposed]
+        matrix = self.matrix
+        if matrix.dtype.char not in "fF":
+            return False
+        lengths = np.bincount(matrix.indices) if transposed else np.diff(matrix.indptr)
+        return bool(lengths.max(initial=0) > _LONGEST_SINGLE_SUM)
 
 
 def joined_block(pieces: dict[tuple[int, int], csr_array]) -> Block:
@@ -114,12 +109,12 @@ def from_bytes(pieces: list[np.ndarray], length: int, dtype: np.dtype) -> Sparse
     return SparseBlock(_csr(values, indices[:entries], indices[entries:], cols))
 
 
-def _set(matrix: Any, vectors: np.ndarray, out: np.ndarray) -> None:
-    out[:] = matrix @ vectors
+def _set(kind: np.dtype, matrix: Any, vectors: np.ndarray, out: np.ndarray) -> None:
+    out[:] = matrix @ vectors.astype(kind, copy=False)
 
 
-def _add(matrix: Any, vectors: np.ndarray, out: np.ndarray) -> None:
-    out += matrix @ vectors
+def _add(kind: np.dtype, matrix: Any, vectors: np.ndarray, out: np.ndarray) -> None:
+    out += matrix @ vectors.astype(kind, copy=False)
 
 
 def _index_type(*sizes: int) -> type:

@@ -10,6 +10,9 @@ from rayshard.coding.parity.checksum import Checksum
 from rayshard.coding.parity.code import BlockCode
 from rayshard.coding.scaling import is_moderate, shift_rows
 
+# Scaling while transposing saves a pass, but is slow when rows are short.
+_LEAST_FUSED_WIDTH = 16
+
 
 class Decoding:
     """What all products of one encoding share. They must take turns, as they share a buffer."""
@@ -48,6 +51,9 @@ class Decoding:
             shift_rows(plain, self.exponents, plain)
         else:
             parts = as_real(plain)
+            if parts.shape[2] >= _LEAST_FUSED_WIDTH:
+                np.multiply(parts, self._factors, out=as_real(out).swapaxes(0, 1))
+                return
             parts *= self._factors
         out[:] = plain.swapaxes(0, 1)
 

@@ -35,10 +35,16 @@ class NotCopyableError(InputError, TypeError):
 class _CheckedOperator(BoundToProcess, LinearOperator):
     """SciPy would drop a vector's mask, and name no sizes when it does not fit."""
 
+    def __matmul__(self, x: Any) -> Any:
+        return self.matvec(x) if type(x) is np.ndarray and x.ndim == 1 else super().__matmul__(x)
+
     def dot(self, x: Any) -> Any:
         return super().dot(self._checked(x, self.shape[1]))
 
     def matvec(self, x: Any) -> Any:
+        if type(x) is np.ndarray and x.shape == self.shape[1:]:
+            # What solvers ask for, and it needs none of SciPy's checks.
+            return self._matmat(x[:, np.newaxis]).ravel()
         return super().matvec(self._checked(x, self.shape[1]))
 
     def matmat(self, X: Any) -> Any:

@@ -18,10 +18,7 @@ class Slot:
     blocks: np.ndarray
     copy_of: str | None = None
     received: set[int] = field(default_factory=set)
-
-    @property
-    def finished(self) -> bool:
-        return len(self.received) == len(self.blocks)
+    finished: bool = False
 
 
 def chunk_layout(plan: MasterPlan) -> list[np.ndarray]:
@@ -71,16 +68,20 @@ class Round:
         if chunk in slot.received or slot.node in self.corrupt:
             return None
         slot.received.update(range(chunk, chunk + chunks))
-        blocks = slot.blocks[chunk : chunk + chunks].ravel()
+        slot.finished = len(slot.received) == len(slot.blocks)
+        blocks, supplier = slot.blocks[chunk : chunk + chunks].ravel(), self.supplier
         for block in blocks.tolist():
-            self.supply(block, slot.index)
+            if supplier[block] == self.NOBODY:
+                supplier[block] = slot.index
+                self._needed -= 1
         if slot.finished and slot.copy_of is None:
             self._idle.append(slot.node)
         return blocks
 
-    def supply(self, block: int, supplier: int = MASTER) -> None:
-        if self.supplier[block] == self.NOBODY:
-            self.supplier[block] = supplier
+    def supply(self, block: int) -> None:
+        """Take a block that the master has computed itself."""
+        if self.lacks(block):
+            self.supplier[block] = self.MASTER
             self._needed -= 1
 
     def lose(self, node: str) -> None:

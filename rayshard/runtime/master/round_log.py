@@ -2,9 +2,11 @@
 
 import math
 import struct
+from array import array
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import starmap
 from typing import NamedTuple, get_args
 
 import numpy as np
@@ -42,11 +44,18 @@ class Arrival(NamedTuple):
 
 _TOTALS = struct.Struct("<qqddd??")
 _SLOT = np.dtype(
-    [("node", "i4"), ("shard", "i4"), ("status", "i4"), ("chunks", "i4"), ("dispatched_s", "f8")]
+    [("node", "q"), ("shard", "q"), ("status", "q"), ("chunks", "q"), ("dispatched_s", "d")]
 )
-_ARRIVAL = np.dtype(list(Arrival.__annotations__.items()))
+_ARRIVAL = np.dtype(
+    [(n, "q" if kind is int else "d") for n, kind in Arrival.__annotations__.items()]
+)
+# Packing a row is several times quicker than building an array of them.
+_SLOT_ROW, _ARRIVAL_ROW = (
+    struct.Struct("".join(table[index].char for index in range(len(table))))
+    for table in (_SLOT, _ARRIVAL)
+)
 # The slots, the arrivals, each block's supplier, whether it was used, and the copies' blocks.
-_TABLES = _SLOT, _ARRIVAL, np.dtype("i4"), np.dtype("?"), np.dtype("i4")
+_TABLES = _SLOT, _ARRIVAL, np.dtype("q"), np.dtype("?"), np.dtype("q")
 _LENGTHS = struct.Struct(f"<{len(_TABLES)}q")
 
 
@@ -59,7 +68,7 @@ def write_log(
 ) -> bytes:
     numbers = {slot.node: slot.index for slot in state.slots if slot.copy_of is None}
     slots = [
-        (
+        _SLOT_ROW.pack(
             numbers[slot.node],
             numbers[slot.copy_of or slot.node],
             _STATUSES.index(state.status(slot)),
@@ -68,9 +77,13 @@ def write_log(
         )
         for slot in state.slots
     ]
-    copied = [block for slot in state.slots[len(numbers) :] for block in slot.blocks.flat]
-    tables = slots, arrivals, state.supplier, used[: len(state.supplier)], copied
-    parts = [np.array(table, kind).tobytes() for table, kind in zip(tables, _TABLES, strict=True)]
+    parts = (
+        b"".join(slots),
+        b"".join(starmap(_ARRIVAL_ROW.pack, arrivals)),
+        array("q", state.supplier).tobytes(),
+        used[: len(state.supplier)].tobytes(),
+        b"".join([slot.blocks.tobytes() for slot in state.slots[len(numbers) :]]),
+    )
     return b"".join([_TOTALS.pack(*totals), _LENGTHS.pack(*map(len, parts)), *parts])
 
 

@@ -25,6 +25,8 @@ _DESCRIPTOR = struct.Struct("i")
 _CREDENTIALS = struct.Struct("iII")
 # Both ends remember this many of the segments that went one way, and forget the same ones.
 _KEPT_SEGMENTS = 3
+# Plain integers, as the enums are slow. Only Linux gets as far as using them.
+_NO_SIGNAL, _RIGHTS_CUT = int(getattr(socket, "MSG_NOSIGNAL", 0)), int(socket.MSG_CTRUNC)
 
 
 def listen_locally(mailbox: Mailbox) -> str | None:
@@ -113,7 +115,14 @@ class LocalPeer(Peer):
         length = _PREFIX.size + len(head) + (0 if array is None else array.nbytes)
         head = _PREFIX.pack(length, number, offset) + head
         if length <= _PACKET_BYTES:
-            self._backlog.append(([head] if array is None else [head, array.data], new))
+            packet: list[bytes | memoryview] = [head] if array is None else [head, array.data]
+            if not (new or self._backlog):
+                try:
+                    self._socket.sendmsg(packet, (), _NO_SIGNAL)
+                    return
+                except OSError:
+                    pass
+            self._backlog.append((packet, new))
         else:
             parts = [memoryview(head)] + ([] if array is None else [array.data.cast("B")])
             for part in parts:
@@ -130,7 +139,7 @@ class LocalPeer(Peer):
                 if segment is not None:
                     descriptor = _DESCRIPTOR.pack(segment.descriptor)
                     rights = [(socket.SOL_SOCKET, socket.SCM_RIGHTS, descriptor)]
-                self._socket.sendmsg(parts, rights, socket.MSG_NOSIGNAL)
+                self._socket.sendmsg(parts, rights, _NO_SIGNAL)
                 self._backlog.popleft()
         except BlockingIOError:
             pass
@@ -156,7 +165,7 @@ class LocalPeer(Peer):
         frame: bytes | np.ndarray
         if self._frame is None:
             frame, rights, flags, _ = self._socket.recvmsg(_PACKET_BYTES, 32)
-            if not frame or flags & int(socket.MSG_CTRUNC):
+            if not frame or flags & _RIGHTS_CUT:
                 raise ConnectionResetError
             length, number, offset = _PREFIX.unpack_from(frame)
             if rights:
@@ -173,5 +182,7 @@ class LocalPeer(Peer):
             _, number, offset = _PREFIX.unpack_from(frame.data)
         if not number:
             return unpack(frame, _PREFIX.size)
-        segment = next(segment for segment in self._segments if segment.number == number)
-        return unpack(frame, _PREFIX.size, (segment, offset))
+        for segment in self._segments:
+            if segment.number == number:
+                return unpack(frame, _PREFIX.size, (segment, offset))
+        raise ConnectionResetError

@@ -14,7 +14,7 @@ import numpy as np
 from rayshard.runtime.wire.mailbox import Mailbox, Peer
 from rayshard.runtime.wire.messages import Ack, Cancel, Message, Ping, Rows, Task
 from rayshard.runtime.worker.shards import NodeJob
-from rayshard.runtime.worker.task import RunningTask
+from rayshard.runtime.worker.task import RunningTask, result_at_once
 
 
 @dataclass
@@ -48,6 +48,7 @@ class TaskServer:
         self.mailbox = mailbox
         self.clients: dict[int, Client] = {}
         self._served = 0.0
+        self._idle = True
 
     def start(self) -> None:
         threading.Thread(target=self._serve, name="rayshard-tasks", daemon=True).start()
@@ -69,9 +70,9 @@ class TaskServer:
         """Read messages, compute one slice, send what is due. Returns how long it may now wait."""
         for peer, message in self.mailbox.receive(timeout):
             self._handle(peer, message)
-        busy = [client for client in list(self.clients.values()) if client.tasks]
-        if not busy:
+        if self._idle:
             return None
+        busy = [client for client in list(self.clients.values()) if client.tasks]
         self._compute(busy)
         wake = math.inf
         for client in busy:
@@ -83,6 +84,7 @@ class TaskServer:
                     del client.tasks[slot]
                 else:
                     wake = min(wake, 0 if task.has_work else task.next_due)
+        self._idle = not any(client.tasks for client in busy)
         return None if wake == math.inf else max(0.0, wake - time.monotonic())
 
     def _compute(self, clients: list[Client]) -> None:
@@ -130,12 +132,20 @@ class TaskServer:
             client.tasks.clear()
             # The master has moved on, so it reads no more of the earlier results.
             client.peer.recycle()
+        self._join_queue(client)
+        now, allocate = time.monotonic(), client.peer.allocate
         try:
             job = client.jobs[task.job]
-            client.tasks[task.slot] = RunningTask(task, job, time.monotonic(), client.peer.allocate)
+            # With others waiting, their shares decide whose turn it is.
+            result = self._idle and result_at_once(task, job, client.seen, now, allocate)
+            if not result:
+                client.tasks[task.slot] = RunningTask(task, job, now, allocate)
+                self._idle = False
+                return True
         except KeyError:
             return False
-        self._join_queue(client)
+        client.results += 1
+        client.peer.send(result)
         return True
 
     def _join_queue(self, client: Client) -> None:

@@ -8,6 +8,10 @@ from typing import Any, NamedTuple
 from rayshard.coding.blocks import Block, PartialBlock, Piece
 from rayshard.memory import available_bytes
 from rayshard.model.delays import DelaySource
+from rayshard.runtime.wire.messages import Task
+from rayshard.runtime.worker.program import Program
+
+_MOST_PROGRAMS = 64
 
 
 @dataclass
@@ -18,6 +22,22 @@ class NodeJob:
     bandwidth_share: float = 1.0
     delays: DelaySource | None = None
     blocks: dict[int, Block] = field(default_factory=dict)
+    _programs: dict[tuple[object, ...], Program] = field(default_factory=dict, repr=False)
+
+    def program(self, task: Task) -> Program:
+        """For a task on resident blocks. Raises KeyError if one of them is not here."""
+        width = task.array.shape[1]
+        key = task.blocks, task.starts, task.chunks, task.transposed, width
+        if (program := self._programs.get(key)) is None:
+            blocks = [self.blocks[block] for block in memoryview(task.blocks).cast("q")]
+            starts, size = memoryview(task.starts).cast("q").tolist(), len(blocks) // task.chunks
+            program = Program(width, task.transposed)
+            for first in range(0, len(blocks), size):
+                program.add_chunk(blocks[first : first + size], starts[first : first + size])
+            if len(self._programs) >= _MOST_PROGRAMS:
+                self._programs.clear()
+            self._programs[key] = program
+        return program
 
 
 class Fill(NamedTuple):

@@ -1,15 +1,32 @@
 """One task on a node: blocks are multiplied in slices, and chunks leave when they are due."""
 
 import math
-from collections import deque
+import time
 
 import numpy as np
 
-from rayshard.coding.blocks import STEP_PRODUCTS, Block, Step, unpacked
+from rayshard.coding.blocks import STEP_PRODUCTS, unpacked
 from rayshard.coding.encoding import Allocate
 from rayshard.runtime.wire.messages import WARM_UP, Result, Task
 from rayshard.runtime.worker.injection import Injection, inject
+from rayshard.runtime.worker.program import Program
 from rayshard.runtime.worker.shards import NodeJob
+
+
+def result_at_once(
+    task: Task, job: NodeJob, seen: int, started: float, allocate: Allocate
+) -> Result | None:
+    """The whole result of a task that is one slice of work and one message. Most tasks are."""
+    if task.shipped or job.delays or not (task.hold_s or task.chunks == 1):
+        return None
+    program, vectors = job.program(task), task.array
+    if program.work > STEP_PRODUCTS:
+        return None
+    out = allocate((program.row_ends[-1], vectors.shape[1]), vectors.dtype)
+    program.run(vectors, out)
+    ready_s, chunks = time.monotonic() - started, task.chunks
+    address = task.connection, seen, task.epoch, task.slot
+    return Result(*address, 0, chunks, 0.0, ready_s / chunks, ready_s, out)
 
 
 class RunningTask:
@@ -23,25 +40,19 @@ class RunningTask:
         self.started = started
         self.compute_share = job.compute_share
         self._arriving: list[np.ndarray] = []
-        # None marks the end of a chunk.
-        self._steps: deque[Step | None] = deque()
-        self._chunk_ends = [0]
-        self._link_s: list[float] = []
+        width = task.array.shape[1]
+        self._program = Program(width, False) if task.shipped else job.program(task)
+        self._link_s = [] if task.shipped else [0.0] * task.chunks
         self._compute_s = [0.0] * task.chunks
-        self._computed = self._sent = 0
+        self._steps_done = self._computed = self._sent = 0
         self._held_until = started + task.hold_s
         self._injected = Injection(*[[0.0] * task.chunks] * 3)
         if job.delays is not None and task.round_index != WARM_UP:
             shape = task.chunks, task.chunk_rows, task.shipped
             shares = job.compute_share, job.bandwidth_share
             self._injected = inject(job.delays, task.round_index, *shape, *shares)
-        blocks = [] if task.shipped else [job.blocks[b] for b in memoryview(task.blocks).cast("q")]
-        rows = sum([block.shape[task.transposed] for block in blocks])
-        shape_out = rows or task.chunks * task.chunk_rows, task.array.shape[1]
-        self._out = allocate(shape_out, task.array.dtype)
-        starts, size = memoryview(task.starts).cast("q").tolist(), len(blocks) // task.chunks
-        for first in range(0, len(blocks), size or 1):
-            self._queue(blocks[first : first + size], starts[first : first + size], 0.0)
+        rows = task.chunks * task.chunk_rows if task.shipped else self._program.row_ends[-1]
+        self._out = allocate((rows, width), task.array.dtype)
 
     @property
     def finished(self) -> bool:
@@ -49,7 +60,7 @@ class RunningTask:
 
     @property
     def has_work(self) -> bool:
-        return bool(self._steps)
+        return self._steps_done < len(self._program.steps)
 
     @property
     def next_due(self) -> float:
@@ -66,22 +77,23 @@ class RunningTask:
         self._arriving.append(rows)
         if blocks := unpacked(self._arriving, self._task.chunk_rows, self._out.dtype):
             self._arriving = []
-            self._queue(blocks, [], now - self.started)
+            self._program.add_chunk(blocks)
+            self._link_s.append(now - self.started)
 
     def compute_slice(self) -> range:
         """Work for about a millisecond, and return the chunks worked on."""
-        steps, first, work = self._steps, self._computed, 0
-        last = first
-        while steps and (step := steps[0]) and (not work or work + step[0] <= STEP_PRODUCTS):
-            steps.popleft()
-            step[1]()
-            work += step[0] + 1
-            last = self._computed
-            if steps[0] is None:
-                steps.popleft()
+        program, begin, first = self._program, self._steps_done, self._computed
+        end, last, work = begin, first, 0
+        for step in program.steps[begin:]:
+            if end > begin and work + step.work > STEP_PRODUCTS:
+                break
+            end, last, work = end + 1, self._computed, work + step.work
+            if end == program.step_ends[last]:
                 self._computed += 1
                 if not self._task.hold_s:
                     break
+        program.run(self._task.array, self._out, slice(begin, end))
+        self._steps_done = end
         return range(first, last + 1)
 
     def charge(self, chunks: range, seconds: float) -> None:
@@ -107,17 +119,5 @@ class RunningTask:
             max(self._link_s[last], injected.link_s[last]),
             max(self._compute_s[last], injected.compute_s[last]),
             now - self.started,
-            self._out[self._chunk_ends[first] : self._chunk_ends[last + 1]],
+            self._out[self._program.row_ends[first] : self._program.row_ends[last + 1]],
         )
-
-    def _queue(self, blocks: list[Block], starts: list[int], link_s: float) -> None:
-        """Line up one chunk."""
-        vectors, transposed, end = self._task.array, self._task.transposed, self._chunk_ends[-1]
-        for index, block in enumerate(blocks):
-            height, width = block.shape[transposed], block.shape[not transposed]
-            start = starts[index] if starts else 0
-            out = self._out[end : (end := end + height)]
-            self._steps.extend(block.steps(vectors[start : start + width], out, transposed))
-        self._steps.append(None)
-        self._chunk_ends.append(end)
-        self._link_s.append(link_s)

@@ -127,13 +127,10 @@ def test_an_adapting_operator_moves_load_off_a_slow_worker(ray_running, eventual
     def slow_down(_, row_s):
         import time
 
-        from rayshard.runtime.worker.task import RunningTask
+        from rayshard.runtime.worker.program import Program
 
-        def rows(task):
-            return task.chunks * task.chunk_rows
-
-        compute = RunningTask.compute_slice
-        RunningTask.compute_slice = lambda t: time.sleep(row_s * rows(t._task)) or compute(t)
+        run = Program.run
+        Program.run = lambda p, *parts: time.sleep(row_s * p.row_ends[-1]) or run(p, *parts)
 
     with rayshard.Cluster(workers=2) as cluster:
         op = cluster.operator(MATRIX, tolerate=0, adapt=True, patience=30)

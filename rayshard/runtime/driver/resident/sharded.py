@@ -75,10 +75,9 @@ class ShardedMatrix:
         return sum(status.stored_bytes for _, status in self._statuses())
 
     def multiply(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
-        # First without the lock, which a forked child may have inherited as taken.
+        # Not under the lock, which a forked child may have inherited as taken.
         self._check_open()
         with self._turn:
-            self._check_open()
             direction = self._direction(transposed and not self.layout.redundancy.copies)
             wait = self.master.submit(
                 direction.job, index := next(self._rounds), vectors, transposed

@@ -28,7 +28,7 @@ def multiply_rows(rows: Any, vectors: np.ndarray, transposed: bool) -> np.ndarra
         # SciPy adds terms one by one, which in single precision could break the error bound.
         return matrix @ vectors.astype(np.result_type(vectors, np.float64), copy=False)
     out = np.empty((len(matrix), vectors.shape[1]), vectors.dtype)
-    dense_multiplier(vectors)(matrix, vectors, out)
+    dense_multiplier(matrix)(matrix, vectors, out)
     return out
 
 
