@@ -7,6 +7,8 @@ import numpy as np
 
 # A step takes about a millisecond, so a cancel or another master never waits much longer.
 STEP_PRODUCTS = 1 << 21
+# Below this size, the call that multiplies a block is a notable part of its time.
+_SMALL_BLOCK_BYTES = 1 << 20
 # In single precision, BLAS's rounding over many more terms could break the error bound.
 _LONGEST_SINGLE_SUM = 1 << 14
 
@@ -70,6 +72,18 @@ class DenseBlock:
             Step((band.stop - band.start) * row_work, multiply, matrix[band], slice(0, cols), band)
             for band in bands
         ]
+
+
+def as_one(blocks: list[Block]) -> list[Block]:
+    """Small dense blocks as a single one, of which they become views. Others stay as they are."""
+    if len(blocks) == 1 or not all(
+        isinstance(block, DenseBlock) and block.nbytes < _SMALL_BLOCK_BYTES for block in blocks
+    ):
+        return blocks
+    whole = np.concatenate([block.matrix for block in blocks])
+    for block, rows in zip(blocks, np.split(whole, len(blocks)), strict=True):
+        block.matrix = rows
+    return [DenseBlock(whole)]
 
 
 class PartialBlock:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from rayshard.coding.blocks import Block, PartialBlock, Piece
+from rayshard.coding.blocks import Block, PartialBlock, Piece, as_one
 from rayshard.memory import available_bytes
 from rayshard.model.delays import DelaySource
 from rayshard.runtime.wire.messages import Task
@@ -23,21 +23,29 @@ class NodeJob:
     delays: DelaySource | None = None
     blocks: dict[int, Block] = field(default_factory=dict)
     _programs: dict[tuple[object, ...], Program] = field(default_factory=dict, repr=False)
+    _chunks: dict[tuple[int, ...], list[Block]] = field(default_factory=dict, repr=False)
 
     def program(self, task: Task) -> Program:
         """For a task on resident blocks. Raises KeyError if one of them is not here."""
         width = task.array.shape[1]
         key = task.blocks, task.starts, task.chunks, task.transposed, width
         if (program := self._programs.get(key)) is None:
-            blocks = [self.blocks[block] for block in memoryview(task.blocks).cast("q")]
+            blocks = tuple(memoryview(task.blocks).cast("q"))
             starts, size = memoryview(task.starts).cast("q").tolist(), len(blocks) // task.chunks
             program = Program(width, task.transposed)
             for first in range(0, len(blocks), size):
-                program.add_chunk(blocks[first : first + size], starts[first : first + size])
+                chunk = slice(first, first + size)
+                program.add_chunk(self._chunk(blocks[chunk]), starts[chunk])
             if len(self._programs) >= _MOST_PROGRAMS:
                 self._programs.clear()
             self._programs[key] = program
         return program
+
+    def _chunk(self, numbers: tuple[int, ...]) -> list[Block]:
+        """Only a parity code has several blocks to a chunk, so they are all of one shape."""
+        if numbers not in self._chunks:
+            self._chunks[numbers] = as_one([self.blocks[number] for number in numbers])
+        return self._chunks[numbers]
 
 
 class Fill(NamedTuple):
