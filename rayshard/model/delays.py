@@ -3,6 +3,7 @@
 import math
 import zlib
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -11,6 +12,8 @@ from rayshard.model.clock.stalls import Timeline
 
 Mode = Literal["ship", "resident"]
 Delays = Literal["model", "none", "trace"]
+
+_DRAWS_AHEAD = 8
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,18 @@ class DelaySource:
         if self.slowdown and round_index >= self.slowdown.from_round:
             factor = self.slowdown.factor
         return float(link[0]) * factor, float(compute[0]) * factor
+
+    def next_draw(self, round_index: int) -> tuple[float, float]:
+        """The same as `draw`, and cheaper for rounds in order, as a product empties the caches."""
+        if round_index not in self._ahead:
+            self._ahead.clear()
+            coming = range(round_index, round_index + _DRAWS_AHEAD)
+            self._ahead.update((index, self.draw(index)) for index in coming)
+        return self._ahead[round_index]
+
+    @cached_property
+    def _ahead(self) -> dict[int, tuple[float, float]]:
+        return {}
 
 
 def chunk_ready_times(

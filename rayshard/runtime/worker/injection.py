@@ -52,7 +52,7 @@ def inject(
 ) -> Injection:
     """Call it as the task arrives. A node that is stalled just then does not return until the
     stall ends: like a real one, it uses no core and answers nobody meanwhile."""
-    link, compute = source.draw(round_index)
+    link, compute = source.next_draw(round_index)
     link, compute = link / bandwidth_share, compute / compute_share
     due = chunk_ready_times(link, compute, chunk_rows, chunks, "ship" if shipped else "resident")
     due += source.law.latency
@@ -60,8 +60,10 @@ def inject(
         now = time.time()
         waited = _last_stall.overrun_s(now)
         start = now - waited - source.origin
-        due = np.maximum(source.stalls.time_for(due, start) - waited, 0)
         speed, lasts = source.stalls.state_at(start)
+        # Most tasks meet no stall, and on shared cores every step here lengthens the round.
+        if waited or speed < 1 or lasts < due[-1]:
+            due = np.maximum(source.stalls.time_for(due, start) - waited, 0)
         if speed:
             compute /= speed
         else:

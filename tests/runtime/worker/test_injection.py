@@ -5,7 +5,7 @@ import pytest
 
 from rayshard.model.clock.costs import Costs, SharedCores
 from rayshard.model.clock.stalls import RandomStalls, RecordedStalls, Spell
-from rayshard.model.delays import DelayLaw, DelaySource
+from rayshard.model.delays import DelayLaw, DelaySource, Slowdown
 from rayshard.model.injected import delay_sources, resolve_delays, with_draws
 from rayshard.model.plan import MasterPlan, NodePlan, Plan
 from rayshard.model.rounds import MasterRecord
@@ -49,6 +49,13 @@ def test_a_task_that_waited_through_a_stall_gets_the_break_after_it(monkeypatch)
     assert injection.inject(source, 1, 1, 10, False, 1, 1).due_s == [0]
     clock.now += 0.006
     assert injection.inject(source, 2, 1, 10, False, 1, 1).due_s[0] > 49
+
+
+def test_a_node_injects_the_draws_that_its_master_records():
+    source = DelaySource(DelayLaw(1, 1, 1), 3, "m", "w", Slowdown(5, 2))
+    for index in [*range(20), 3, 100, 99]:
+        _, compute = source.draw(index)
+        assert injection.inject(source, index, 1, 1, False, 1, 1).compute_s == [compute]
 
 
 def test_a_trace_replays_the_timeline_and_the_model_its_fit():
