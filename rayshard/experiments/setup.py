@@ -43,7 +43,12 @@ def _longest_delay(plan: Plan) -> float:
             compute = max(law.samples, default=30 * law.mean_compute) / node.compute_share
             link = max(law.link_samples, default=30 * law.mean_link) / node.bandwidth_share
             longest = max(longest, law.latency + master.node_rows(node) * (compute + link))
-    return longest * max([1.0, *slowdowns])
+    longest *= max([1.0, *slowdowns])
+    stalled = [
+        (longest + stalls.longest) / (1 - stalls.lost)
+        for stalls in plan.scenario.stalls.values()
+    ]
+    return max([longest, *stalled])
 
 
 def check_actors(scenario: Scenario, settings: ClusterSettings) -> None:

@@ -75,6 +75,11 @@ class RandomStalls:
         """The fraction of the node's working time that is lost."""
         return self.length * (1 - self.speed) / self.every
 
+    @property
+    def longest(self) -> float:
+        """Longer than any likely one."""
+        return self.length + 30 * self.spread
+
     def timeline(self, seed: int, node: str) -> Timeline:
         rng = np.random.default_rng([seed, zlib.crc32((self.group or node).encode())])
         calms = rng.standard_exponential(RANDOM_STALLS)
@@ -107,6 +112,10 @@ class RecordedStalls:
     @property
     def lost(self) -> float:
         return sum(spell.length * (1 - spell.speed) for spell in self.spells) / self.period
+
+    @property
+    def longest(self) -> float:
+        return max(spell.length for spell in self.spells)
 
     def timeline(self, seed: int, node: str) -> Timeline:
         return Timeline(self.spells, self.period)

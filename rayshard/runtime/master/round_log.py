@@ -51,7 +51,7 @@ _ARRIVAL = np.dtype(
 )
 # Packing a row is several times quicker than building an array of them.
 _SLOT_ROW, _ARRIVAL_ROW = (
-    struct.Struct("".join(table[index].char for index in range(len(table))))
+    struct.Struct("".join(table[name].char for name in table.names or ()))
     for table in (_SLOT, _ARRIVAL)
 )
 # The slots, the arrivals, each block's supplier, whether it was used, and the copies' blocks.

@@ -11,6 +11,9 @@ import numpy as np
 
 from rayshard.runtime.wire.messages import Message, pack
 
+# select takes no higher descriptor.
+_SELECT_LIMIT = 1024
+
 
 class Peer:
     """The other end of a channel. Sending never blocks. A `broken` peer will not come back."""
@@ -57,6 +60,7 @@ class Mailbox:
     def __init__(self) -> None:
         self._poll = select.poll()
         self._readers: dict[int, Reader] = {}
+        self._writing: set[int] = set()
         # Readers to call once more before waiting, as their descriptors do not tell everything.
         self.unchecked: set[Reader] = set()
         self._queue: deque[Message] = deque()
@@ -71,16 +75,25 @@ class Mailbox:
     def watch(self, descriptor: int, reader: Reader, writable: bool = False) -> None:
         """Call `reader` when there is something to read or, if `writable`, room to write."""
         self._readers[descriptor] = reader
+        (self._writing.add if writable else self._writing.discard)(descriptor)
         self._poll.register(descriptor, select.POLLIN | select.POLLOUT * writable)
 
     def forget(self, descriptor: int) -> None:
         del self._readers[descriptor]
+        self._writing.discard(descriptor)
         self._poll.unregister(descriptor)
 
     def put(self, message: Message) -> None:
         self._queue.append(message)
         with suppress(BlockingIOError):
             self._ringer.send(b"!")
+
+    def wait(self, timeout: float) -> float:
+        """Wait, if it can, without `receive`'s rounding to milliseconds. Returns what is left."""
+        if self.unchecked or self._writing or max(self._readers) >= _SELECT_LIMIT:
+            return timeout
+        select.select(self._readers, (), (), timeout)
+        return 0.0
 
     def receive(self, timeout: float | None) -> list[Delivery]:
         """The messages that have come. It waits up to `timeout`, but may return early with none."""

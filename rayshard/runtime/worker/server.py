@@ -60,7 +60,7 @@ class TaskServer:
             # Overflow in a damaged shard is for the master's checksum to report.
             with np.errstate(all="ignore"):
                 while True:
-                    timeout = self.step(timeout)
+                    timeout = self.step(timeout and self.mailbox.wait(timeout))
         except Exception:
             # A dead actor is replaced; one without its loop would stay silent for ever.
             traceback.print_exc()
