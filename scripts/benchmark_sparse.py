@@ -46,7 +46,7 @@ import rayshard
 
 WORKERS, TURNS = 4, 5
 COMPARED = "tall", "graph", "laplacian"
-NONZEROS_A_ROW = 2, 5, 10, 20, 50, 100
+NONZEROS_A_ROW = 5, 20, 50, 100, 200, 400
 AGREEMENT = 1e-8
 
 
