@@ -50,7 +50,7 @@ def measure(matrix: np.ndarray, plain_blocks: int) -> np.ndarray:
         time.sleep(0.2)
         with threadpool_limits(1):
             passing = seconds(lambda: deque(pieces(matrix, new_encoding(), every), maxlen=0))
-            whole = seconds(lambda: joined(pieces(matrix, new_encoding(), every)))
+            whole = seconds(lambda: joined(pieces(matrix, new_encoding(), every), every))
             times.append([local, passing, whole, seconds(product.decode)])
     return np.median(times, axis=0)
 

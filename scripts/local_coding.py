@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rayshard.coding.blocks import Block, PartialBlock, Piece
+from rayshard.coding.blocks import Block, PartialBlock, Piece, Slab
 from rayshard.coding.checked_rows import in_form
 from rayshard.coding.encoding import Encoding, MissingBlocksError
 from rayshard.coding.scaling import ScaledVectors
@@ -24,10 +24,11 @@ def pieces(
         encoding.learn([notes])
 
 
-def joined(parts: Iterable[tuple[int, Piece]]) -> dict[int, Block]:
+def joined(parts: Iterable[tuple[int, Piece]], numbers: Iterable[int]) -> dict[int, Block]:
+    slab = Slab(numbers)
     partial: dict[int, PartialBlock] = {}
     for block, piece in parts:
-        partial.setdefault(block, PartialBlock(piece.shape)).add(piece)
+        partial.setdefault(block, PartialBlock(block, piece.shape, slab)).add(piece)
     return {block: whole for block, part in partial.items() if (whole := part.finish())}
 
 
@@ -38,7 +39,7 @@ class Coded:
         self.encoding = encoding
         self.flips = flips
         self.supply = MemorySupply(matrix, encoding.dtype, lambda rows: None)
-        self.blocks = joined(pieces(matrix, encoding, range(count)))
+        self.blocks = joined(pieces(matrix, encoding, range(count)), range(count))
 
     def collect(
         self, vectors: np.ndarray, blocks: Iterable[int], transposed: bool = False

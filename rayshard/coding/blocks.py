@@ -1,14 +1,14 @@
 """A coded block as a node holds it: put together from pieces, and multiplied in short steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 # A step takes about a millisecond, so a cancel or another master never waits much longer.
 STEP_PRODUCTS = 1 << 21
-# Below this size, the call that multiplies a block is a notable part of its time.
-_SMALL_BLOCK_BYTES = 1 << 20
+_LARGE_BLOCK_BYTES = 4 << 20
 # In single precision, BLAS's rounding over many more terms could break the error bound.
 _LONGEST_SINGLE_SUM = 1 << 14
 
@@ -74,23 +74,44 @@ class DenseBlock:
         ]
 
 
+class Slab:
+    """Room for the dense blocks `numbers`, which are of one shape, side by side if they are small.
+
+    A chunk is then multiplied or sent in one call, and NumPy gives the whole huge pages, which are
+    several times quicker to fill.
+    """
+
+    def __init__(self, numbers: Iterable[int]) -> None:
+        self._places = {number: place for place, number in enumerate(dict.fromkeys(numbers))}
+        self._blocks: np.ndarray | None = None
+
+    def room(self, number: int, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+        # A large block stands alone, so that it is freed when it moves to another worker.
+        if shape[0] * shape[1] * dtype.itemsize >= _LARGE_BLOCK_BYTES:
+            return np.empty(shape, dtype)
+        if self._blocks is None:
+            self._blocks = np.empty((len(self._places), *shape), dtype)
+        return self._blocks[self._places[number]]
+
+
 def as_one(blocks: list[Block]) -> list[Block]:
-    """Small dense blocks as a single one, of which they become views. Others stay as they are."""
-    if len(blocks) == 1 or not all(
-        isinstance(block, DenseBlock) and block.nbytes < _SMALL_BLOCK_BYTES for block in blocks
-    ):
+    """Blocks that follow each other in a slab as a single one. Others stay as they are."""
+    first = blocks[0].matrix
+    slab = first.base if isinstance(first, np.ndarray) else None
+    if slab is None or not all(getattr(block.matrix, "base", None) is slab for block in blocks):
         return blocks
-    whole = np.concatenate([block.matrix for block in blocks])
-    for block, rows in zip(blocks, np.split(whole, len(blocks)), strict=True):
-        block.matrix = rows
-    return [DenseBlock(whole)]
+    places = [(block.matrix.ctypes.data - slab.ctypes.data) // first.nbytes for block in blocks]
+    if slab.shape[1:] != first.shape or places != list(range(places[0], places[0] + len(blocks))):
+        return blocks
+    return [DenseBlock(slab[places[0] : places[-1] + 1].reshape(-1, first.shape[1]))]
 
 
 class PartialBlock:
     """Pieces may come in any order, and more than once. They are copied."""
 
-    def __init__(self, shape: tuple[int, int]) -> None:
+    def __init__(self, number: int, shape: tuple[int, int], slab: Slab) -> None:
         self._shape = shape
+        self._room = partial(slab.room, number, shape)
         self._areas: dict[tuple[int, int], int] = {}
         self._dense: np.ndarray | None = None
         self._sparse: dict[tuple[int, int], Any] = {}
@@ -100,7 +121,7 @@ class PartialBlock:
         rows, cols = values.shape
         if isinstance(values, np.ndarray):
             if self._dense is None:
-                self._dense = np.empty(self._shape, values.dtype)
+                self._dense = self._room(values.dtype)
             self._dense[row : row + rows, col : col + cols] = values
         else:
             self._sparse[row, col] = values.copy()
@@ -121,6 +142,7 @@ class PartialBlock:
 def packed(blocks: list[Block]) -> np.ndarray:
     """The blocks as one array, to send in a round: their rows, or a column of bytes if sparse."""
     if all(isinstance(block, DenseBlock) for block in blocks):
+        blocks = as_one(blocks)
         return blocks[0].matrix if len(blocks) == 1 else np.concatenate([b.matrix for b in blocks])
     from rayshard.coding.sparse import to_bytes
 

@@ -45,8 +45,7 @@ def _longest_delay(plan: Plan) -> float:
             longest = max(longest, law.latency + master.node_rows(node) * (compute + link))
     longest *= max([1.0, *slowdowns])
     stalled = [
-        (longest + stalls.longest) / (1 - stalls.lost)
-        for stalls in plan.scenario.stalls.values()
+        (longest + stalls.longest) / (1 - stalls.lost) for stalls in plan.scenario.stalls.values()
     ]
     return max([longest, *stalled])
 

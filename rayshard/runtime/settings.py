@@ -14,7 +14,7 @@ ACTOR_BYTES = 80 << 20
 # Longer than the operator's: a measurement should wait out a straggler, not step in for it.
 RUN_PATIENCE_S = 2.0
 _LONGEST_WAIT_S = 1e6
-# What one more task or chunk costs a round, at both ends. scripts/benchmark_master.py measures it.
+# Roughly what one more task or chunk costs a round, at both ends.
 _MESSAGE_S = {"local": 100e-6, "zmq": 400e-6, "ray": 1500e-6}
 
 

@@ -48,6 +48,14 @@ class Assignment:
             for node in plan.nodes
         }
 
+    def in_order(self, name: str) -> tuple[int, ...]:
+        """A node's resident blocks, as it computes them."""
+        if not self.resident.get(name):
+            return ()
+        return next(
+            node.blocks + node.spare_blocks for node in self.plan.nodes if node.node == name
+        )
+
 
 class Job:
     """Rounds follow `assignment`, until the nodes hold what the `upcoming` one needs."""

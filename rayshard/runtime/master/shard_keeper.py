@@ -137,12 +137,13 @@ class ShardKeeper:
         missing: dict[Member, frozenset[int]] = {}
         for member in (member for member in members if self._differs(job, member)):
             kept = self._kept(job, member)
-            missing[member] = job.target.resident.get(member.name, frozenset()).difference(kept)
             if job.number in member.held:
                 member.held[job.number] = kept
-            size = sum(map(job.encoding.block_bytes, missing[member]))
+            new = [block for block in job.target.in_order(member.name) if block not in kept]
+            missing[member] = frozenset(new)
+            size = sum(map(job.encoding.block_bytes, new))
             member.pending = member.contact.actor.begin_fill.remote(
-                key, fill, job.node_job(member.name), set(kept), size
+                key, fill, job.node_job(member.name), set(kept), new, size
             )
         members = self._taking(list(missing))
         recipients = [Recipient(m.name, m.contact.actor, missing[m]) for m in members if missing[m]]
@@ -167,8 +168,9 @@ class ShardKeeper:
         """The master keeps its own share, and whatever it sends during rounds."""
         name = job.spec.plan.name
         shipped = [block for layout in job.shipped_layouts for block in layout.ravel().tolist()]
-        self._own.begin(fill, job.node_job(name), (), 0)
-        return job.assignment.resident.get(name, frozenset()).union(shipped)
+        blocks = [*job.assignment.in_order(name), *shipped]
+        self._own.begin(fill, job.node_job(name), (), blocks, 0)
+        return frozenset(blocks)
 
     def _finish_own(self, job: Job, fill: Fill) -> None:
         self._own.finish(fill)

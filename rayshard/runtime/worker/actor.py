@@ -86,9 +86,15 @@ class WorkerActor:
         return shards.held()
 
     def begin_fill(
-        self, key: int, fill: Fill, job: NodeJob, keep: Collection[int], new_bytes: int
+        self,
+        key: int,
+        fill: Fill,
+        job: NodeJob,
+        keep: Collection[int],
+        new: Sequence[int],
+        new_bytes: int,
     ) -> None:
-        self._shards[key].begin(fill, job, keep, new_bytes)
+        self._shards[key].begin(fill, job, keep, new, new_bytes)
 
     def store(self, key: int, fill: Fill, pieces: dict[int, Piece]) -> None:
         self._shards[key].store(fill, pieces)

@@ -155,7 +155,7 @@ def test_new_parity_blocks_work_with_the_old_and_give_back_the_rows(error):
     matrix, vector = rng.standard_normal((50, 6)) * np.c_[0:50], rng.standard_normal(6)
     coded = encoded(matrix, 13, 5, stripe_rows=16)
     coded.encoding.extend(7)
-    coded.blocks |= joined(pieces(matrix, coded.encoding, [5, 6], learn=False))
+    coded.blocks |= joined(pieces(matrix, coded.encoding, [5, 6], learn=False), [5, 6])
     assert error(matrix, vector, coded.collect(vector, [1, 4, 5, 6]).decode()) <= 1e-10
 
     def fetch(blocks, rows):
