@@ -1,8 +1,11 @@
+import signal
 import subprocess
 import sys
 import time
 from collections import Counter
+from contextlib import contextmanager, suppress
 
+import psutil
 import pytest
 
 
@@ -55,6 +58,25 @@ def eventually():
         return value
 
     return wait
+
+
+@pytest.fixture(scope="session")
+def frozen(eventually):
+    @contextmanager
+    def freeze(*pids):
+        processes = [psutil.Process(pid) for pid in pids]
+        try:
+            for process in processes:
+                process.send_signal(signal.SIGSTOP)
+            # Until one of its threads is scheduled to take the signal, the others run on.
+            eventually(lambda: all(p.status() == psutil.STATUS_STOPPED for p in processes))
+            yield
+        finally:
+            for process in processes:
+                with suppress(psutil.NoSuchProcess):
+                    process.send_signal(signal.SIGCONT)
+
+    return freeze
 
 
 @pytest.fixture

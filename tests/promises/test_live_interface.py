@@ -1,9 +1,7 @@
 """The released names, arguments, flags and JSON keys that need Ray. They share one."""
 
 import json
-import os
 import re
-import signal
 from pathlib import Path
 
 import numpy as np
@@ -42,11 +40,11 @@ def scenarios(tmp_path):
     (tmp_path / "stalled.toml").write_text(PAIR.replace("FACTOR", "1e6"))
 
 
-def test_an_operator(cluster):
+def test_an_operator(cluster, frozen):
     names = {worker.name for worker in cluster.workers}
     assert len(names) == 2
     assert all(psutil.pid_exists(w.pid) and w.host == "127.0.0.1" for w in cluster.workers)
-    with cluster.operator(A) as op:
+    with cluster.operator(A, patience=600) as op:
         assert isinstance(op, LinearOperator)
         assert (op.shape, op.dtype, op.last_round) == (A.shape, A.dtype, None)
         assert psutil.pid_exists(op.master_pid)
@@ -55,11 +53,8 @@ def test_an_operator(cluster):
 
         # By default one worker may be silent.
         stopped, other = cluster.workers
-        os.kill(stopped.pid, signal.SIGSTOP)
-        try:
+        with frozen(stopped.pid):
             np.testing.assert_allclose(op @ np.ones(5), A.sum(axis=1))
-        finally:
-            os.kill(stopped.pid, signal.SIGCONT)
         last = op.last_round
     assert 0 < last.decode_s < last.delay_s
     assert (last.recomputed_rows, last.parity_rows in (0, 60)) == (0, True)
@@ -71,17 +66,13 @@ def test_an_operator(cluster):
         op @ np.ones(5)
 
 
-def test_an_operators_arguments_and_its_deadline(cluster):
+def test_an_operators_arguments_and_its_deadline(cluster, frozen):
     single = A.astype("float32")
     op = cluster.operator(single, tolerate=0, dtype="float64", adapt=True, patience=999, deadline=2)
     np.testing.assert_allclose(op @ np.ones(5), single.sum(axis=1, dtype=float), rtol=1e-10)
     stopped = cluster.workers[0]
-    os.kill(stopped.pid, signal.SIGSTOP)
-    try:
-        with pytest.raises(rayshard.DeadlineError) as late:
-            op @ np.ones(5)
-    finally:
-        os.kill(stopped.pid, signal.SIGCONT)
+    with frozen(stopped.pid), pytest.raises(rayshard.DeadlineError) as late:
+        op @ np.ones(5)
     assert late.value.silent == (stopped.name,)
     op.close()
     with pytest.raises(rayshard.InputError):

@@ -89,7 +89,8 @@ def test_cg_converges_past_the_redundancy(cluster, eventually, frozen):
     with cluster.operator(MATRIX, tolerate=1, patience=0.2) as op:
         killed, stopped, _ = cluster.workers
         with frozen(stopped.pid):
-            os.kill(killed.pid, signal.SIGKILL)
+            with frozen(killed.pid):
+                os.kill(killed.pid, signal.SIGKILL)
             assert checked(op).recomputed_rows > 0
             x, _ = cg(op, b, rtol=1e-10)
     assert np.linalg.norm(MATRIX @ x - b) <= 2e-10 * np.linalg.norm(b)

@@ -1,5 +1,6 @@
 import copy
 import gc
+import multiprocessing
 import pickle
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -27,7 +28,8 @@ def cluster(ray_running):
 
 @pytest.fixture(scope="module")
 def tall(cluster):
-    return cluster.operator(TALL)
+    # So patient that a busy machine does not make the master step in.
+    return cluster.operator(TALL, patience=600)
 
 
 def close(result, expected, tolerance=1e-11):
@@ -200,3 +202,17 @@ def test_a_dropped_cluster_stops_but_not_while_its_operator_lives(eventually):
     assert op.last_round.answered
     del op
     eventually(lambda: not psutil.pid_exists(pid))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_is_told_to_use_threads(tall):
+    def use():
+        with pytest.raises(rayshard.RunError, match="Use threads"):
+            tall @ np.ones(23)
+        tall.close()
+
+    child = multiprocessing.get_context("fork").Process(target=use, daemon=True)
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
+    close(tall @ np.ones(23), TALL.sum(axis=1))

@@ -84,3 +84,15 @@ def test_nothing_on_the_wire_is_readable():
         assert router.recv_multipart()[1] == secret
     assert len(overheard) > len(secret)
     assert b"the matrix" not in overheard
+
+
+def test_it_listens_and_dials_on_ipv6():
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        pytest.skip("this machine has no IPv6 loopback")
+    keys = Keys()
+    router, endpoint = listening_socket(keys, "::1")
+    Router(mailbox := Mailbox(), router)
+    TaskServer(mailbox).start()
+    assert reachable([endpoint], keys, timeout=30) == {endpoint}
