@@ -1,6 +1,6 @@
 """Every policy on the paper's scenarios, simulated and live, as a Markdown table in milliseconds.
 
-On each scenario the policies take turns in one run, on the same draws. It takes about 15 minutes.
+On each scenario the policies take turns in one run, on the same draws. It takes about 10 minutes.
 """
 
 import argparse
@@ -11,10 +11,10 @@ from rayshard.experiments.results import PolicyResult
 from rayshard.planning.policies import POLICIES
 
 # Scenario, time scale, live rounds.
-RUNS = (("paper-small", 0.1, 40), ("paper-large", 1.0, 30), ("paper-ec2", 1.0, 10))
+RUNS = (("paper-small", 0.1, 20), ("paper-large", 1.0, 20), ("paper-ec2", 1.0, 5))
 YARDSTICK = "iterated+sca"
 # The most for stream over the yardstick, and for the yardstick's measured over its modelled mean.
-TARGETS = {"paper-small": (0.55, 1.05), "paper-large": (0.60, 1.15)}
+TARGETS = {"paper-small": (0.55, 1.05), "paper-large": (0.50, 1.05)}
 
 
 def means_s(result: PolicyResult) -> tuple[float, float]:

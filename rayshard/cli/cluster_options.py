@@ -28,7 +28,7 @@ ChannelOption = Annotated[
 WorkersOption = Annotated[
     int | None,
     typer.Option(
-        "--workers", min=1, help="How many workers.", show_default="4, or one per other node"
+        "--workers", min=1, help="How many workers.", show_default="4, or one per other machine"
     ),
 ]
 WorkersPerNodeOption = Annotated[
@@ -36,7 +36,7 @@ WorkersPerNodeOption = Annotated[
     typer.Option(
         "--workers-per-node",
         min=1,
-        help="How many workers may share a node of a cluster of several.",
+        help="How many workers may share a machine of a cluster of several.",
         show_default="1",
     ),
 ]

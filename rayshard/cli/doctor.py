@@ -9,7 +9,7 @@ from rayshard.cli.common import JsonFlag, print_json, stdout
 
 
 def doctor_command(address: AddressOption = None, json: JsonFlag = False) -> None:
-    """Check each node's software, memory and link, and say how to fix what is wrong."""
+    """Check each machine's software, memory and link, and say how to fix what is wrong."""
     from rayshard.experiments.doctor import examine
     from rayshard.report.terminal.doctor_table import doctor_report
 

@@ -1,4 +1,4 @@
-"""Is this cluster ready? Each node's software and memory, and its link to the masters' node."""
+"""Is this cluster ready? Each machine's software and memory, and its link to the masters'."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -38,7 +38,7 @@ class NodeReport:
 
 
 def examine(address: str | None) -> list[NodeReport]:
-    """Links are measured from this node, where masters run unless they are pinned."""
+    """Links are measured from this machine, where masters run unless they are pinned."""
     with using_ray(address) as lease:
         with lease.calls():
             machines = sorted(live_machines(), key=lambda m: (not m.local, m.address))
@@ -54,13 +54,13 @@ def examine(address: str | None) -> list[NodeReport]:
 
 
 def judge(machine: Machine, facts: dict[str, Any], here: dict[str, Any]) -> NodeReport:
-    """Compare what a node answered with what this program has."""
+    """Compare what a machine answered with what this program has."""
     known = {key: value for key, value in facts.items() if key in NodeReport.__annotations__}
     report = NodeReport(machine.address, machine.local, machine.cpus, **known)
     if "no_answer" in facts:
         report.problems.append(
             f"It did not run a Ray task ({facts['no_answer']}). Check that the machine is up and "
-            "that the nodes can reach each other, then restart Ray on it."
+            "that the machines can reach each other, then restart Ray on it."
         )
     if "import_error" in facts:
         report.problems.append(
@@ -71,7 +71,7 @@ def judge(machine: Machine, facts: dict[str, Any], here: dict[str, Any]) -> Node
         if facts.get(name, here[name]) != here[name]:
             report.problems.append(
                 f"It has {name} {facts[name]}, and this program has {here[name]}. Install the same "
-                "on every node, then restart Ray."
+                "on every machine, then restart Ray."
             )
     if report.free_bytes is not None and report.free_bytes < _LEAST_FREE_BYTES:
         report.problems.append(
@@ -99,7 +99,7 @@ def _measure_links(reports: dict[Machine, NodeReport], settings: ClusterSettings
         if not report.fast_channel:
             report.problems.append(
                 "The fast channel does not connect, so rounds fall back to slower Ray calls. "
-                "Allow TCP between the nodes on all ports."
+                "Allow TCP between the machines on all ports."
             )
         if law.latency > _SLOW_ROUND_TRIP_S:
             report.problems.append(

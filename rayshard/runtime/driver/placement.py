@@ -30,7 +30,7 @@ def numbered_workers(count: int) -> dict[str, Pin]:
 
 
 def default_workers(machines: Sequence[Machine], per_node: int | None) -> int:
-    """Workers for every node but the command's own, or a few if that is the only one."""
+    """Workers for every machine but the command's own, or a few if that is the only one."""
     if len(machines) == 1:
         return per_node or LOCAL_WORKERS
     return (len(machines) - 1) * (per_node or 1)
@@ -57,8 +57,8 @@ def place_workers(
 ) -> dict[str, Machine]:
     """Spread workers evenly, on the command's own machine last.
 
-    A cluster of several nodes takes one worker to a node unless `per_node` allows more. A single
-    node takes them all, and so does a node that they name by address.
+    A cluster of several takes one worker to a machine unless `per_node` allows more. A single
+    machine takes them all, and so does one that they name by address.
     """
     limit = per_node or (len(pins) if len(machines) == 1 else 1)
     options = {name: matching(name, pin, machines) for name, pin in pins.items()}
