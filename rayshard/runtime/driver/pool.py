@@ -190,7 +190,8 @@ class Pool:
                 self._replace(name)
         elif self.contacts == lives and not self._failures:
             return
-        if (team := self._team()) != self.team:
+        # With no worker left, plans stay as they are, and masters see to the rows themselves.
+        if (team := self._team()).domains and team != self.team:
             self.team = team
 
     def _settle(self, name: str, probe: Any) -> None:

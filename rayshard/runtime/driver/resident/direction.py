@@ -59,7 +59,7 @@ class Direction:
 
     def follow(self, team: Team) -> None:
         """Move blocks if the workers have changed."""
-        if team is self._team or not team.domains:
+        if team is self._team:
             return
         with self._replanning:
             self._team = team

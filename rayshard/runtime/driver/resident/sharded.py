@@ -79,9 +79,8 @@ class ShardedMatrix:
         self._check_open()
         with self._turn:
             direction = self._direction(transposed and not self.layout.redundancy.copies)
-            wait = self.master.submit(
-                direction.job, index := next(self._rounds), vectors, transposed
-            )
+            index = next(self._rounds)
+            wait = self.master.submit(direction.job, index, vectors, transposed)
             try:
                 result, round_log = wait()
             except RunError as error:
@@ -167,7 +166,7 @@ class ShardedMatrix:
         if not self._weakened:
             log.info("Operator %s has its tolerance of %d again.", name, asked)
             return
-        healing = self._pool.team.most_tolerated >= asked
+        healing = self._pool.placement and self._pool.team.most_tolerated >= asked
         log.warning(
             "Operator %s has a tolerance of %d, below the %d asked for, until %s. Products stay "
             "right, but may be slow.",
