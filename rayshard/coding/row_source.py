@@ -40,5 +40,9 @@ class RowSource:
         """Whether `read` gives the right rows on this machine. A file may be on only one."""
         return True
 
+    def row_lengths(self) -> np.ndarray | None:
+        """The nonzeros of each row, if the rows are sparse and these are known without a read."""
+        return None
+
     def __repr__(self) -> str:
         return f"<{self.shape[0]}x{self.shape[1]} {type(self).__name__} with dtype={self.dtype}>"

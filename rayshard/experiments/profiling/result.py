@@ -12,7 +12,7 @@ from rayshard.model.measured.law import Timing
 from rayshard.model.measured.stalls import History
 from rayshard.model.measured.watch import Watch
 from rayshard.model.scenario import Scenario
-from rayshard.runtime.worker.machine_load import MachineLoad
+from rayshard.runtime.worker.monitor import MachineLoad
 
 
 @dataclass(frozen=True)

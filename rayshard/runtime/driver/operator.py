@@ -7,6 +7,7 @@ from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
 from rayshard.coding.arrays import as_real, check_finite, working_dtype
+from rayshard.coding.operation import Operation
 from rayshard.errors import InputError
 from rayshard.model.rounds import MasterRecord
 from rayshard.runtime.driver.resident.sharded import ShardedMatrix
@@ -154,31 +155,29 @@ class CodedOperator(_CheckedOperator):
         )
 
     def _matmat(self, vectors: np.ndarray) -> np.ndarray:
-        return self._multiply(np.asarray(vectors), transposed=False)
+        return self._multiply(np.asarray(vectors), Operation.FORWARD)
 
     def _rmatmat(self, vectors: np.ndarray) -> np.ndarray:
-        if self.dtype.kind != "c":
-            return self._multiply(np.asarray(vectors), transposed=True)
-        return self._multiply(np.asarray(vectors).conj(), transposed=True).conj()
+        return self._multiply(np.asarray(vectors), Operation.ADJOINT)
 
-    def _multiply(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
+    def _multiply(self, vectors: np.ndarray, operation: Operation) -> np.ndarray:
         dtype = self.dtype
         if vectors.dtype != dtype:
             dtype = np.result_type(dtype, working_dtype(vectors.dtype))
             vectors = np.ascontiguousarray(vectors, dtype)
         if not vectors.size:
-            return np.empty((self.shape[transposed], 0), dtype)
+            return np.empty((operation.shape(self.shape)[0], 0), dtype)
         width = max(1, _BATCH_BYTES // (max(self.shape) * vectors.itemsize))
         split_complex = dtype.kind != self.dtype.kind
         if vectors.shape[1] <= width and not split_complex:
-            return self._shards.multiply(vectors, transposed)
+            return self._shards.multiply(vectors, operation)
         # Here, since the parts would name the wrong column.
         check_finite(vectors[:, 0] if vectors.shape[1] == 1 else vectors, "The vector")
-        result = np.empty((self.shape[transposed], vectors.shape[1]), dtype)
+        result = np.empty((operation.shape(self.shape)[0], vectors.shape[1]), dtype)
         # A real matrix takes real and imaginary parts as separate columns.
         given, out = (as_real(vectors), as_real(result)) if split_complex else (vectors, result)
         width *= given.shape[1] // vectors.shape[1]
         for start in range(0, given.shape[1], width):
             part = slice(start, start + width)
-            out[:, part] = self._shards.multiply(given[:, part], transposed)
+            out[:, part] = self._shards.multiply(given[:, part], operation)
         return result

@@ -28,7 +28,7 @@ from rayshard.runtime.settings import ClusterSettings
 from rayshard.runtime.wire.channels import Channels
 from rayshard.runtime.wire.encrypted import Keys
 from rayshard.runtime.worker.actor import WorkerActor, WorkerContact
-from rayshard.runtime.worker.machine_load import MachineLoad
+from rayshard.runtime.worker.monitor import MachineLoad
 
 log = logging.getLogger("rayshard")
 

@@ -15,7 +15,7 @@ from rayshard.memory import available_bytes
 from rayshard.runtime.wire.channels import Address, Channels, listen
 from rayshard.runtime.wire.mailbox import Mailbox, ray_peer
 from rayshard.runtime.wire.messages import unpack
-from rayshard.runtime.worker.machine_load import MachineLoad, machine_load
+from rayshard.runtime.worker.monitor import Monitor
 from rayshard.runtime.worker.server import Client, TaskServer
 from rayshard.runtime.worker.shards import Fill, NodeJob, Shards
 
@@ -46,10 +46,11 @@ class WorkerContact:
     life: int
 
 
-class WorkerActor:
+class WorkerActor(Monitor):
     """Keeps each master's shards under that master's key, so they outlive its restart."""
 
     def __init__(self, name: str, channels: Channels, cpus: float) -> None:
+        super().__init__()
         if cpus >= 2:
             threadpool_limits(int(cpus))
         self._info = WorkerInfo(name, os.getpid(), ray.util.get_node_ip_address())
@@ -67,9 +68,6 @@ class WorkerActor:
 
     def describe(self) -> tuple[WorkerInfo, Address]:
         return self._info, self._address
-
-    def machine_load(self) -> MachineLoad:
-        return machine_load()
 
     def available_bytes(self) -> int:
         return available_bytes()

@@ -1,11 +1,10 @@
 """The shards of A or of its transpose: their job, its changes of plan, and its records."""
 
 import threading
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from rayshard.formats.runs.recorder import ProductRecorder
 from rayshard.model.injected import with_draws
 from rayshard.model.plan import MasterPlan
 from rayshard.model.rounds import MasterRecord
@@ -14,6 +13,7 @@ from rayshard.planning.operator.team import Team
 from rayshard.runtime.driver.pool import Pool
 from rayshard.runtime.driver.remote_master import RemoteJob, RemoteMaster
 from rayshard.runtime.driver.resident.layout import SEED, Layout, Task
+from rayshard.runtime.driver.resident.recording import Recording
 from rayshard.runtime.master.round_log import RoundLog
 
 
@@ -37,7 +37,7 @@ class Direction:
         self._plan = self._recorded_plan = job.spec.plan
         self._adapter = self._new_adapter() if adapt else None
         self._replanning = threading.Lock()
-        self._recorder: ProductRecorder | None = None
+        self._recorder: Recording | None = None
 
     def record_in(self, directory: Path, pool: Pool) -> None:
         task, layout = self._task, self._layout
@@ -46,16 +46,14 @@ class Direction:
             "seed": SEED,
             "mode": "resident",
             "delays": task.delays,
-            "channel": pool.settings.channel,
             "tolerate": layout.tolerate,
             "transposed": task.transposed,
             "stored_bytes": self._master.status(self.job).stored_bytes,
             "encode_s": {layout.policy: self.job.prepared.encode_s},
-            "workers": [asdict(contact.info) for contact in pool.contacts.copy().values()],
             **({} if task.scenario else {"laws": "unknown"}),
         }
         plan = task.described(layout.policy, self._plan)
-        self._recorder = ProductRecorder(directory, plan, settings)
+        self._recorder = Recording(directory, pool, plan, settings)
 
     def follow(self, team: Team) -> None:
         """Move blocks if the workers have changed."""

@@ -1,6 +1,5 @@
 """How an operator's matrix is laid out on the workers: by `tolerate`, or by a policy."""
 
-from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -12,16 +11,12 @@ from rayshard.planning.operator.redundancy import Redundancy
 from rayshard.planning.operator.team import Team
 from rayshard.planning.options import PlanOptions
 from rayshard.planning.policies import plan_with
-from rayshard.runtime.driver.pool import Pool
 from rayshard.runtime.master.job import JobSpec
-from rayshard.runtime.settings import check_memory
 
 SEED = 0
 # A worker that needs less than this for its whole shard sends one message.
 _HOLD_S = 2e-3
 _UNKNOWN_LAW = DelayLaw(0.0, 1.0)
-_WORTH_ASKING_BYTES = 32 << 20
-_ADVICE = "Add machines, lower tolerate, use single precision, or close other operators."
 
 
 @dataclass(frozen=True)
@@ -116,18 +111,3 @@ def transposed_task(task: Task) -> Task:
             lambda law: replace(law.scaled(rows / cols), latency=law.latency)
         )
     return replace(task, master=master, transposed=True, scenario=scenario)
-
-
-def check_room(
-    pool: Pool, spec: JobSpec, dense_bytes: int, sparse_bytes: int | None, copied_bytes: int
-) -> None:
-    """Refuse shards that would not fit on their machines, beside `copied_bytes` on this one."""
-    plan, placement = spec.plan, pool.placement
-    here = next(machine for machine in pool.machines if machine.local)
-    needed = Counter({here: copied_bytes})
-    for node in plan.nodes:
-        needed[placement.get(node.node, here)] += plan.shard_bytes(node, dense_bytes, sparse_bytes)
-    check_memory(needed.pop(here), 1, _ADVICE)
-    asked = [machine for machine, size in needed.items() if size > _WORTH_ASKING_BYTES]
-    for machine, free in pool.ask_machines("available_bytes", asked, timeout=5).items():
-        check_memory(needed[machine], 0, _ADVICE, (machine.address, free))

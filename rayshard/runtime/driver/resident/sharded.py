@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rayshard.coding.operation import Operation
 from rayshard.errors import RunError
 from rayshard.model.rounds import MasterRecord
 from rayshard.planning.operator.team import Team
@@ -18,7 +19,8 @@ from rayshard.runtime.driver.matrix import GivenMatrix
 from rayshard.runtime.driver.pool import Pool, log
 from rayshard.runtime.driver.remote_master import RemoteMaster
 from rayshard.runtime.driver.resident.direction import Direction
-from rayshard.runtime.driver.resident.layout import Layout, Task, check_room, transposed_task
+from rayshard.runtime.driver.resident.layout import Layout, Task, transposed_task
+from rayshard.runtime.driver.resident.room import check_room
 from rayshard.runtime.master.actor import JobStatus
 from rayshard.runtime.master.job import JobSpec
 from rayshard.runtime.settings import Limits
@@ -54,7 +56,7 @@ class ShardedMatrix:
         self._directions: dict[bool, Direction] = {}
         team = pool.team
         spec = self.layout.first(task, team)
-        check_room(pool, spec, *self._sizes, matrix.copied_bytes)
+        check_room(pool, spec.plan, *self._sizes, matrix.copied_bytes)
         self.master = RemoteMaster(pool, task.master.name, matrix, wishes.limits, task.master.pin)
         pool.listeners.append(self)
         try:
@@ -74,7 +76,15 @@ class ShardedMatrix:
     def stored_bytes(self) -> int:
         return sum(status.stored_bytes for _, status in self._statuses())
 
-    def multiply(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
+    def multiply(self, vectors: np.ndarray, operation: Operation) -> np.ndarray:
+        """The product with `vectors` (length, k), in a new array."""
+        if operation is not Operation.ADJOINT:
+            vectors = self._multiply(vectors, transposed=False)
+        if operation is not Operation.FORWARD:
+            vectors = self._multiply(vectors.conj(), transposed=True).conj()
+        return vectors
+
+    def _multiply(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
         # Not under the lock, which a forked child may have inherited as taken.
         self._check_open()
         with self._turn:
@@ -118,7 +128,7 @@ class ShardedMatrix:
         if transposed not in self._directions:
             task, team = transposed_task(self._task), self._pool.team
             spec = self.layout.first(task, team)
-            check_room(self._pool, spec, *self._sizes, 0)
+            check_room(self._pool, spec.plan, *self._sizes, 0)
             self._directions[transposed] = self._start(task, spec, team)
         return self._directions[transposed]
 
