@@ -1,13 +1,12 @@
 """This machine's memory, or the container's where that is less. psutil sees only the host's."""
 
-from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 
-_PROCESS = Path("/proc/self")
+from rayshard.cgroups import control_groups
 
 
 class _Names(NamedTuple):
@@ -19,12 +18,12 @@ class _Names(NamedTuple):
 
 
 _NAMES = {
-    "cgroup": _Names(
+    1: _Names(
         "memory.limit_in_bytes",
         "memory.usage_in_bytes",
         ("total_active_file", "total_inactive_file"),
     ),
-    "cgroup2": _Names("memory.max", "memory.current", ("active_file", "inactive_file")),
+    2: _Names("memory.max", "memory.current", ("active_file", "inactive_file")),
 }
 
 
@@ -41,11 +40,11 @@ def available_bytes() -> int:
 def _limits() -> list[tuple[int, int]]:
     """The limit and the bytes in use of each limited cgroup that holds this process."""
     found = []
-    with suppress(OSError, ValueError):
-        for folder, names in _cgroups():
-            # Without a limit, the file is missing or says "max".
-            with suppress(OSError, ValueError):
-                found.append((int((folder / names.limit).read_text()), _used(folder, names)))
+    for folder, version in control_groups("memory"):
+        names = _NAMES[version]
+        # Without a limit, the file is missing or says "max".
+        with suppress(OSError, ValueError):
+            found.append((int((folder / names.limit).read_text()), _used(folder, names)))
     return found
 
 
@@ -57,22 +56,3 @@ def _used(folder: Path, names: _Names) -> int:
         counts = map(str.split, (folder / "memory.stat").read_text().splitlines())
         used -= sum(int(count) for name, count in counts if name in names.cache)
     return max(0, used)
-
-
-def _cgroups() -> Iterator[tuple[Path, _Names]]:
-    """This process's memory cgroup and its ancestors, whose limits bind it too."""
-    paths = {}
-    for line in (_PROCESS / "cgroup").read_text().splitlines():
-        _, controllers, path = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
-            paths["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
-    for line in (_PROCESS / "mountinfo").read_text(errors="replace").splitlines():
-        fields = line.split(" ")
-        root, mount = fields[3:5]
-        kind, _, options = fields[-3:]
-        if kind in paths and (kind == "cgroup2" or "memory" in options.split(",")):
-            # A container often has only its own part of the tree mounted.
-            own = paths[kind]
-            below = own.relative_to(root) if own.is_relative_to(root) else PurePosixPath()
-            for part in (below, *below.parents):
-                yield Path(mount, part), _NAMES[kind]

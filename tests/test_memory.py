@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from rayshard import memory
+from rayshard import cgroups, memory
 
 HOST = SimpleNamespace(total=1000, available=800)
 V1 = "5:cpu,cpuacct:/elsewhere\n4:memory:/pod/box\n0::/\n", "cgroup cgroup rw,memory"
@@ -22,7 +22,7 @@ def v2(limit, used):
 @pytest.fixture(autouse=True)
 def host(tmp_path, monkeypatch):
     monkeypatch.setattr("psutil.virtual_memory", lambda: HOST)
-    monkeypatch.setattr(memory, "_PROCESS", tmp_path)
+    monkeypatch.setattr(cgroups, "_PROCESS", tmp_path)
 
 
 @pytest.mark.parametrize(
