@@ -9,6 +9,7 @@ from rayshard.errors import InputError, check_whole
 from rayshard.memory import available_bytes
 
 Channel = Literal["auto", "zmq", "ray"]
+Adjoint = Literal["shared", "coded"]
 
 ACTOR_BYTES = 80 << 20
 # Longer than the operator's: a measurement should wait out a straggler, not step in for it.

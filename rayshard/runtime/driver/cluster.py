@@ -3,7 +3,6 @@
 import atexit
 import weakref
 from contextlib import ExitStack
-from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,16 +13,19 @@ from rayshard.formats.runs.records import check_run_directory
 from rayshard.formats.scenarios.files import load_scenario
 from rayshard.model.delays import Delays
 from rayshard.model.injected import resolve_delays
-from rayshard.model.scenario import Master, Scenario
-from rayshard.planning.operator.redundancy import PARITY, cheapest_redundancy
-from rayshard.planning.policies import check_policy
-from rayshard.runtime.driver.matrix import GivenMatrix, take_matrix
+from rayshard.model.scenario import Scenario
 from rayshard.runtime.driver.operator import BoundToProcess, CodedOperator
 from rayshard.runtime.driver.placement import numbered_workers
 from rayshard.runtime.driver.pool import open_pool
-from rayshard.runtime.driver.resident.layout import Layout, PolicyLayout, Task, TolerantLayout
-from rayshard.runtime.driver.resident.sharded import ShardedMatrix, Wishes
-from rayshard.runtime.settings import Channel, ClusterSettings, Limits, check_choice, check_memory
+from rayshard.runtime.driver.resident.opening import Opener, OperatorOptions
+from rayshard.runtime.settings import (
+    Adjoint,
+    Channel,
+    ClusterSettings,
+    Limits,
+    check_choice,
+    check_memory,
+)
 from rayshard.runtime.worker.actor import WorkerInfo
 
 
@@ -57,27 +59,26 @@ class Cluster(BoundToProcess):
         out: str | Path | None = None,
     ) -> None:
         settings = ClusterSettings(address, channel, workers_per_node)
-        self._scenario = _resolve_scenario(scenario, delays, workers)
-        self._delays = delays
+        scenario = _resolve_scenario(scenario, delays, workers)
         pins = None
-        if self._scenario:
-            pins = self._scenario.worker_pins
+        if scenario:
+            pins = scenario.worker_pins
             check_memory(0, 0 if address else len(pins))
         elif workers is not None:
             check_whole("workers", workers, 1)
             check_memory(0, 0 if address else workers)
             pins = numbered_workers(workers)
-        self._out = None if out is None else Path(out).absolute()
-        if self._out:
-            check_run_directory(self._out)
+        out = None if out is None else Path(out).absolute()
+        if out:
+            check_run_directory(out)
+        self._opener = Opener(scenario, delays, out)
         resources = ExitStack()
-        self._pool = resources.enter_context(open_pool(pins, settings))
-        self._numbers = count()
+        self._pool = resources.enter_context(open_pool(pins, settings, self._opener.prepare))
         self._closed = False
         self._close = resources.close
         resources.callback(atexit.unregister, self._close)
         atexit.register(self._close)
-        weakref.finalize(self, self._pool.watcher.errands.append, self._close).atexit = False
+        weakref.finalize(self, self._pool.watcher.call_soon, self._close).atexit = False
 
     @property
     def workers(self) -> list[WorkerInfo]:
@@ -96,6 +97,7 @@ class Cluster(BoundToProcess):
         deadline: float = 60.0,
         policy: str | None = None,
         master: str | None = None,
+        adjoint: Adjoint | None = None,
     ) -> CodedOperator:
         """Put A's shards on the workers, and return it as a SciPy LinearOperator.
 
@@ -112,22 +114,19 @@ class Cluster(BoundToProcess):
             policy: Plan from the cluster's scenario with this policy, in place of `tolerate`.
             master: The scenario's master whose laws apply, and whose part of a policy's joint
                 plan this operator gets. By default the first one's laws, and all the workers.
+            adjoint: "shared" computes the adjoint from A's own shards, and is the default under
+                `tolerate`. "coded" encodes the transpose too, as a `policy` always does: twice the
+                memory, and no second trip when a worker turns out late.
 
         Raises:
             InputError: An argument cannot be used, or the shards would not fit in memory.
         """
         if self._closed:
             raise RunError("This cluster is closed. Start a new one with rayshard.Cluster().")
-        self._pool.lease.check()
-        check_whole("tolerate", tolerate, 0)
-        limits = Limits(patience, deadline)
-        index = self._check_planning(policy, master, adapt)
-        matrix = take_matrix(A, dtype, sole=bool(policy) or not tolerate)
-        wishes = Wishes(self._layout(matrix, tolerate, policy, adapt), limits, adapt, self._out)
-        shards = ShardedMatrix(self._pool, matrix, self._task(matrix, index), wishes)
-        operator = CodedOperator(shards, matrix.shape, matrix.dtype, self)
-        weakref.finalize(operator, self._pool.watcher.errands.append, shards.close).atexit = False
-        return operator
+        options = OperatorOptions(
+            tolerate, dtype, adapt, Limits(patience, deadline), policy, master, adjoint
+        )
+        return self._opener.open(self._pool, A, options, owner=self)
 
     def close(self) -> None:
         """Close every operator and stop the workers, and Ray too if it was started for them."""
@@ -139,50 +138,6 @@ class Cluster(BoundToProcess):
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _check_planning(self, policy: str | None, master: str | None, adapt: bool) -> int | None:
-        """Returns the place of `master` in the scenario."""
-        if policy is not None:
-            check_policy(policy)
-            if adapt:
-                raise InputError(
-                    "A policy's loads follow the scenario's laws, and do not adapt. Give policy "
-                    "or adapt, not both."
-                )
-        if not self._scenario and (policy or master is not None):
-            raise InputError(
-                f"{'A policy' if policy else 'master'} needs a scenario, for its delay laws. Pass "
-                "one to Cluster(scenario=...); `rayshard profile` measures one."
-            )
-        if not self._scenario or master is None:
-            return None
-        names = [known.name for known in self._scenario.masters]
-        if master not in names:
-            raise InputError(
-                f"Scenario {self._scenario.name} has no master {master!r}. Its masters are "
-                f"{', '.join(names)}."
-            )
-        return names.index(master)
-
-    def _layout(
-        self, matrix: GivenMatrix, tolerate: int, policy: str | None, adapt: bool
-    ) -> Layout:
-        pool, (rows, cols) = self._pool, matrix.shape
-        if policy:
-            return PolicyLayout(PARITY, policy, pool.settings.message_s)
-        fill = matrix.sparse_bytes and matrix.sparse_bytes / (rows * cols * matrix.dtype.itemsize)
-        redundancy = cheapest_redundancy(rows, fill, pool.team, tolerate)
-        may_grow = pool.follows and bool(pool.settings.address or len(pool.machines) > 1)
-        return TolerantLayout(redundancy, tolerate, movable=adapt or may_grow)
-
-    def _task(self, matrix: GivenMatrix, index: int | None) -> Task:
-        if not self._scenario:
-            master = Master(f"m{next(self._numbers)}", *matrix.shape, dtype=matrix.dtype.name)
-            return Task(master, False, None, 0, self._delays)
-        scenario = self._scenario.alone(0) if index is None else self._scenario
-        index = index or 0
-        scenario = scenario.for_matrix(index, matrix.shape, matrix.dtype.name)
-        return Task(scenario.masters[index], False, scenario, index, self._delays)
 
 
 def _resolve_scenario(

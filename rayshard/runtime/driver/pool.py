@@ -3,10 +3,10 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import count
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import ray
 from ray.exceptions import RayError
@@ -26,7 +26,6 @@ from rayshard.runtime.driver.watcher import Watcher
 from rayshard.runtime.ray_errors import cause, fate
 from rayshard.runtime.settings import ClusterSettings
 from rayshard.runtime.wire.channels import Channels
-from rayshard.runtime.wire.encrypted import Keys
 from rayshard.runtime.worker.actor import WorkerActor, WorkerContact
 from rayshard.runtime.worker.monitor import MachineLoad
 
@@ -55,8 +54,7 @@ class Pool:
     ) -> None:
         self.settings = settings
         self.lease = lease
-        keys = None if settings.channel == "ray" else Keys()
-        self.channels = Channels(keys, local=settings.channel == "auto")
+        self.channels = Channels.of(settings.channel)
         with lease.calls():
             machines = live_machines()
             draining = draining_machines()
@@ -82,10 +80,12 @@ class Pool:
         self._spread = False
         self.team = self._team()
 
-    def start(self) -> None:
+    def start(self, meanwhile: Callable[[Self], None] | None = None) -> None:
         with self.lease.calls():
             for name in self.placement:
                 self._launch(name)
+        if meanwhile:
+            meanwhile(self)
         give_up = time.monotonic() + START_TIMEOUT_S
         while self._probes:
             if time.monotonic() > give_up:
@@ -271,12 +271,19 @@ class Pool:
 
 
 @contextmanager
-def open_pool(pins: Mapping[str, Pin] | None, settings: ClusterSettings) -> Iterator[Pool]:
-    """Running workers, one for each name in `pins`, or as many as suit the cluster."""
+def open_pool(
+    pins: Mapping[str, Pin] | None,
+    settings: ClusterSettings,
+    meanwhile: Callable[[Pool], None] | None = None,
+) -> Iterator[Pool]:
+    """Running workers, one for each name in `pins`, or as many as suit the cluster.
+
+    `meanwhile` is called once their actors are launched, before any is waited for.
+    """
     with using_ray(settings.address) as lease:
         pool = Pool(pins, settings, lease)
         try:
-            pool.start()
+            pool.start(meanwhile)
             yield pool
         finally:
             pool.stop()

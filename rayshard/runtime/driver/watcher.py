@@ -13,14 +13,11 @@ _LONGEST_STOP_S = 5.0
 
 
 class Watcher:
-    """It does the `duties` at every tick, with leave to call Ray, and each of the `errands` once.
-
-    A finalizer may run anywhere, so it must not call Ray. It adds an errand instead.
-    """
+    """A thread that calls each of its `duties` at every tick, holding the lease on Ray."""
 
     def __init__(self, lease: Lease) -> None:
         self.duties: list[Callable[[], None]] = []
-        self.errands: list[Callable[[], None]] = []
+        self._pending: list[Callable[[], None]] = []
         self._lease = lease
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._watch, name="rayshard-watcher", daemon=True)
@@ -28,6 +25,10 @@ class Watcher:
 
     def start(self) -> None:
         self._thread.start()
+
+    def call_soon(self, function: Callable[[], None]) -> None:
+        """Call it once, at the next tick. It is for finalizers, which must not call Ray."""
+        self._pending.append(function)
 
     def stop(self) -> None:
         if self._lease.inherited:
@@ -40,8 +41,8 @@ class Watcher:
         while not self._stopping.wait(_TICK_S) and self._lease.alive:
             for duty in list(self.duties):
                 self._attempt(duty)
-            while self.errands:
-                self.errands.pop()()
+            while self._pending:
+                self._pending.pop()()
 
     def _attempt(self, duty: Callable[[], None]) -> None:
         try:

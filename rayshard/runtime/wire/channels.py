@@ -4,9 +4,11 @@ import socket
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Self
 
 import zmq
 
+from rayshard.runtime.settings import Channel
 from rayshard.runtime.wire.encrypted import (
     Keys,
     Router,
@@ -24,6 +26,11 @@ class Channels:
 
     keys: Keys | None = None
     local: bool = False
+
+    @classmethod
+    def of(cls, channel: Channel) -> Self:
+        """The channels that the setting `channel` allows, with new keys."""
+        return cls(None if channel == "ray" else Keys(), local=channel == "auto")
 
 
 @dataclass(frozen=True)
