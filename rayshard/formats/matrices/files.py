@@ -33,7 +33,7 @@ def read_matrix(path: str | Path, options: TableOptions | None = None) -> Matrix
     An array or sparse matrix is finite and of a BLAS type; a .npy file of such a type is
     memory-mapped, read-only. Whoever reads a RowSource checks its rows.
     """
-    matrix = _read_2d(path, options)
+    matrix = open_matrix(path, options)
     if isinstance(matrix, np.ndarray):
         check_finite(matrix, str(path))
     elif not isinstance(matrix, RowSource):
@@ -41,9 +41,16 @@ def read_matrix(path: str | Path, options: TableOptions | None = None) -> Matrix
     return matrix
 
 
+def open_matrix(path: str | Path, options: TableOptions | None = None) -> Matrix:
+    """The same as `read_matrix`, but its values are not scanned, so they may not be finite."""
+    array = _read_array(path, options, vector=False)
+    check_two_dimensions(array.shape, str(path))
+    return array
+
+
 def describe_matrix(path: str | Path, options: TableOptions | None = None) -> tuple[int, int, str]:
     """Rows, columns and working type, without a scan of the values."""
-    matrix = _read_2d(path, options)
+    matrix = open_matrix(path, options)
     return matrix.shape[0], matrix.shape[1], working_dtype(matrix.dtype).name
 
 
@@ -61,12 +68,6 @@ def read_vector(path: str | Path, options: TableOptions | None = None) -> np.nda
     vector = np.array(entries.toarray() if issparse(entries) else entries, working).ravel()
     check_finite(vector, str(path))
     return vector
-
-
-def _read_2d(path: str | Path, options: TableOptions | None) -> Matrix:
-    array = _read_array(path, options, vector=False)
-    check_two_dimensions(array.shape, str(path))
-    return array
 
 
 def _read_array(given: str | Path, options: TableOptions | None, *, vector: bool) -> Matrix:
