@@ -10,14 +10,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from benchmark_policies import draw_scenario
 from matplotlib.figure import Figure
-from reproduction import figures
-from reproduction.claims import CLAIMS
-from reproduction.studies import EC2_POLICIES, Study, link_sweep, main_studies
 from rich import box
 from rich.console import Console
 from rich.table import Table
+from support.reproduction import figures
+from support.reproduction.claims import CLAIMS
+from support.reproduction.studies import EC2_POLICIES, Study, link_sweep, main_studies
+from support.scenarios import draw_scenario
 
 import rayshard
 from rayshard.errors import RayshardError

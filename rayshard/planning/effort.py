@@ -8,7 +8,7 @@ from rayshard.model.scenario import Scenario
 
 REASONABLE_S = 60.0
 
-# Seconds for each of `terms`, from scripts/benchmark_planning_time.py. A policy with a suffix
+# Seconds for each of `terms`, from scripts/planners/planning_time.py. A policy with a suffix
 # stands for its other forms, which are no slower to speak of.
 SECONDS_PER_TERM: dict[str, tuple[float, ...]] = {
     "stream": (0.031, 0.0013, 2.7e-06, 0, 0, 2.8e-07, 6.4e-07),

@@ -3,8 +3,8 @@
 import json
 
 import pytest
-from prove_membership import Change, Driver
-from prove_multi_host import run_through_faults
+from proofs.membership import Change, Driver
+from proofs.multi_host import run_through_faults
 from testbed import Bed
 
 pytestmark = [pytest.mark.ray, pytest.mark.root]

@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from prove_membership import Change
+from proofs.membership import Change
 from testbed.targets import Targets
 
 

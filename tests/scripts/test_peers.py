@@ -5,10 +5,10 @@ import time
 import numpy as np
 import psutil
 import pytest
-from peers import sparse_matrices
-from peers.scores import Targets
-from peers.shards import Holder, join, pack, split_rows
-from peers.turns import STALL_S, Case, Peer, Sample, Turn, Workload, measure
+from support.peers import sparse_matrices
+from support.peers.scores import Targets
+from support.peers.shards import Holder, join, pack, split_rows
+from support.peers.turns import STALL_S, Case, Peer, Sample, Turn, Workload, measure
 
 DENSE = np.random.default_rng(0).standard_normal((30, 7))
 

@@ -1,6 +1,6 @@
 import reproduce_paper
-from reproduction import studies
-from reproduction.claims import CLAIMS
+from support.reproduction import studies
+from support.reproduction.claims import CLAIMS
 
 
 def test_draws_every_figure_and_prints_every_claim(tmp_path, capsys, monkeypatch):

@@ -1,4 +1,4 @@
-"""For prove_huge_matrix.py: make one operator, multiply, and print its costs as JSON.
+"""For proofs/huge_matrix.py: make one operator, multiply, and print its costs as JSON.
 
 Usage: huge_matrix.py function|hdf5|zarr FOLDER FILES. FOLDER has inputs.npz and gets products.npy;
 FILES has A.h5 and A.zarr.

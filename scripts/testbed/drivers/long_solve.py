@@ -1,4 +1,4 @@
-"""For prove_membership.py: one solve by conjugate gradients, with every product checked.
+"""For proofs/membership.py: one solve by conjugate gradients, with every product checked.
 
 Usage: long_solve.py array|function SIZE. Prints its state as a line of JSON five times a second,
 and last the residuals. It pauses between products until a file called `hurry` appears.

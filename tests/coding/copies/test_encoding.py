@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from local_coding import Coded
+from support.local_coding import Coded
 
 from rayshard.coding.arrays import error_bound
 from rayshard.coding.copies.encoding import CopyEncoding

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from local_coding import Coded, joined, pieces
+from support.local_coding import Coded, joined, pieces
 
 from rayshard.coding.arrays import error_bound
 from rayshard.coding.encoding import WrongBlocksError

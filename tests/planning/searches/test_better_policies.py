@@ -7,9 +7,10 @@ from itertools import product
 
 import numpy as np
 import pytest
-from benchmark_policies import OURS, draw_scenario
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from planners.policies import OURS
+from support.scenarios import draw_scenario
 
 from rayshard.errors import InputError
 from rayshard.formats.scenarios.files import load_scenario

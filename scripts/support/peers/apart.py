@@ -17,7 +17,7 @@ from multiprocessing.connection import Client, Connection
 from pathlib import Path
 from typing import Any
 
-from peers.turns import Peer, Sample, Turn, signal_all
+from support.peers.turns import Peer, Sample, Turn, signal_all
 
 _WAKE_S = 0.02
 
@@ -50,7 +50,7 @@ def started(module: str, workers: int, launcher: Sequence[str] = ()) -> Iterator
         listener.settimeout(0.2)
         with subprocess.Popen(
             [*launcher, sys.executable, "-m", module, path, str(workers)],
-            cwd=Path(__file__).parents[1],
+            cwd=Path(__file__).parents[2],
             env=environment,
             stdin=subprocess.DEVNULL,
             # Ctrl-C must not end it before it has woken its workers.

@@ -5,9 +5,9 @@ import os
 import numpy as np
 from mpi4py import MPI
 
-from peers.apart import serve
-from peers.shards import split_rows
-from peers.turns import Peer
+from support.peers.apart import serve
+from support.peers.shards import split_rows
+from support.peers.turns import Peer
 
 WORLD = MPI.COMM_WORLD
 

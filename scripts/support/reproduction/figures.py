@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rayshard.model.scenario import Scenario
-from reproduction.studies import SWEEP_POLICIES, Study
+from support.reproduction.studies import SWEEP_POLICIES, Study
 
 # A colour for each way to assign workers, and a line for each way to set loads.
 COLOURS = {

@@ -8,9 +8,9 @@ import dask
 import numpy as np
 from distributed import Client, LocalCluster
 
-from peers.apart import serve, workers_asked
-from peers.shards import Holder, join, pack, split_rows
-from peers.turns import Peer
+from support.peers.apart import serve, workers_asked
+from support.peers.shards import Holder, join, pack, split_rows
+from support.peers.turns import Peer
 
 # No profiling or watching, which would take time from Dask's own turns and from the others'.
 _QUIET = {

@@ -20,11 +20,19 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from itertools import count, takewhile
+from pathlib import Path
 
 import numpy as np
-from benchmark_scale import held_bytes
-from peers import sparse_matrices
-from peers.lineup import (
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr, svds
+
+import rayshard
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from support.memory import held_bytes
+from support.peers import sparse_matrices
+from support.peers.lineup import (
     DASK,
     OURS,
     RAY,
@@ -36,13 +44,9 @@ from peers.lineup import (
     local_peer,
     our_peer,
 )
-from peers.scores import Targets, percentile_s, print_samples
-from peers.sparse_matrices import csr_bytes
-from peers.turns import Case, Workload, measure, signal_all
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr, svds
-
-import rayshard
+from support.peers.scores import Targets, percentile_s, print_samples
+from support.peers.sparse_matrices import csr_bytes
+from support.peers.turns import Case, Workload, measure, signal_all
 
 WORKERS, TURNS = 4, 5
 COMPARED = "tall", "graph", "laplacian"

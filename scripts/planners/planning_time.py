@@ -1,6 +1,6 @@
 """Measure how the time to plan grows, and check the estimate behind the warning of a slow policy.
 
-    OMP_NUM_THREADS=1 python scripts/benchmark_planning_time.py [POLICY ...]
+    OMP_NUM_THREADS=1 python scripts/planners/planning_time.py [POLICY ...]
 
 Prints new rows for rayshard/planning/effort.py. Exits with status 1 if the present ones are off
 by more than a factor of 4 on a plan that takes a second or more.
@@ -10,13 +10,17 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from functools import cache
+from pathlib import Path
 
 import numpy as np
-from benchmark_policies import draw_scenario
 from scipy.optimize import nnls
 
 from rayshard.planning.effort import SECONDS_PER_TERM, planning_seconds, terms
 from rayshard.planning.policies import plan
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from support.scenarios import draw_scenario
 
 # Masters and workers. Each series ends with the first plan that takes LONG_S.
 SERIES = (

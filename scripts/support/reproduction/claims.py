@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from reproduction.studies import WITHOUT_SCA, Study
+from support.reproduction.studies import WITHOUT_SCA, Study
 
 BEST = "best"
 

@@ -20,13 +20,16 @@ from unittest.mock import patch
 import numpy as np
 import scipy.sparse
 import scipy.stats
-from disturbances import Pattern, disturbed
-from peers.lineup import command_line
 
 import rayshard
 from rayshard.formats.runs.recorder import SAVED_IN_FULL, ProductRecorder
 from rayshard.formats.runs.records import read_runs
 from rayshard.report.findings.summary import Findings, findings_of
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from support.disturbances import Pattern, disturbed
+from support.peers.lineup import command_line
 
 WORKERS, VICTIMS = 6, ("w2", "w5")
 SHAPE, SPARSE_SIDE, SPARSE_ROW_ENTRIES = (10_000, 1000), 100_000, 20

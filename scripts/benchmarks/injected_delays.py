@@ -16,11 +16,14 @@ from typing import Any
 
 import numpy as np
 import tomli_w
-from peers.lineup import command_line, our_peer
-from peers.scores import Targets, percentile_s, print_samples
-from peers.turns import Case, Workload, measure
 
 import rayshard
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from support.peers.lineup import command_line, our_peer
+from support.peers.scores import Targets, percentile_s, print_samples
+from support.peers.turns import Case, Workload, measure
 
 SHARD_ROWS, SHARD_MS, COLS = 240, 100, 256
 PLANNED_ROWS = 1200

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 import rayshard
-from peers import apart
-from peers.on_ray import RayActors
-from peers.turns import Peer, Player
+from support.peers import apart
+from support.peers.on_ray import RayActors
+from support.peers.turns import Peer, Player
 
 OURS, RAY, TWO_COPIES, DASK, MPI = "rayshard", "Ray", "two-copy Ray", "Dask", "mpi4py"
 NUMPY, SCIPY = "NumPy", "SciPy"
@@ -67,11 +67,13 @@ class Lineup:
             self._ray = RayActors(workers)
             stack.callback(self._ray.close)
         if DASK in names:
-            self._apart[DASK] = stack.enter_context(apart.started("peers.on_dask", workers))
+            self._apart[DASK] = stack.enter_context(apart.started("support.peers.on_dask", workers))
         if MPI in names:
             mpiexec = str(Path(sys.executable).with_name("mpiexec"))
             launcher = [mpiexec, "-hosts", "127.0.0.1", "-n", str(workers + 1)]
-            self._apart[MPI] = stack.enter_context(apart.started("peers.on_mpi", workers, launcher))
+            self._apart[MPI] = stack.enter_context(
+                apart.started("support.peers.on_mpi", workers, launcher)
+            )
 
     @contextmanager
     def holding(

@@ -9,9 +9,14 @@ from typing import Any
 
 import numpy as np
 import ray
+import ray.cloudpickle
 
-from peers.shards import INLINE_BYTES, Holder, join, pack, split_rows
-from peers.turns import Peer
+from support.peers import shards
+from support.peers.shards import INLINE_BYTES, Holder, join, pack, split_rows
+from support.peers.turns import Peer
+
+# Ray's workers do not have scripts/ on their path.
+ray.cloudpickle.register_pickle_by_value(shards)
 
 
 class RayActors:

@@ -15,6 +15,9 @@ from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
 from testbed import HOME, Bed, CommandError, why_unavailable
 from testbed.drivers import huge_matrix
 from testbed.targets import Targets

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from peers.turns import Sample, Samples
+from support.peers.turns import Sample, Samples
 
 MEDIAN, P99 = 50, 99
 

@@ -1,0 +1,1 @@
+"""Commands that time the runtime, most beside other frameworks."""

@@ -1,0 +1,139 @@
+"""Resident dense products on rayshard, plain Ray with one copy and two, Dask, MPI and NumPy.
+
+Parts: tiny (100 × 100), standard (10,000 × 1,000), tall (200,000 × 20), batch (standard, times 128
+vectors) and stalls (standard). A stall stops 1, 2, 4 or all 8 workers with SIGSTOP as a product
+begins, and continues them 200 ms later. The two-copy Ray asks a shard's second holder after 20 ms
+on the standard matrix, and elsewhere after 1.5 times its recent median.
+
+Dask and MPI need the extras: pip install ".[dask,mpi]".
+"""
+
+import argparse
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+import rayshard
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from support.peers.lineup import (
+    DASK,
+    MPI,
+    NUMPY,
+    OURS,
+    RAY,
+    TWO_COPIES,
+    Lineup,
+    command_line,
+    installed,
+)
+from support.peers.scores import P99, Targets, print_samples, stepped_in_share
+from support.peers.turns import Case, Workload, measure
+from testbed import Bed, why_unavailable
+
+WORKERS, BED_NODES, BATCH = 8, 4, 128
+STANDARD = 10_000, 1_000
+SHAPES = {"tiny": (100, 100), "standard": STANDARD, "tall": (200_000, 20), "batch": STANDARD}
+STALLED_WORKERS = 1, 2, 4, 8
+SECOND_COPY_AFTER_S = 0.02
+# Our calm median over a peer's: at most this, or with None, below 1.
+CALM_TARGETS: dict[str, dict[str, float | None]] = {
+    "tiny": {},
+    "standard": {MPI: 1.5, RAY: 0.8, DASK: 1.0},
+    "tall": {NUMPY: 3.5},
+    "batch": {NUMPY: 1.5},
+    "across hosts": {RAY: None},
+}
+
+
+def dense(shape: tuple[int, int]) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(shape)
+
+
+def calm(lineup: Lineup, part: str, options: argparse.Namespace, targets: Targets) -> None:
+    matrix = dense(SHAPES.get(part, STANDARD))
+    workload = Workload(matrix, BATCH if part == "batch" else None)
+    with lineup.holding(matrix, SECOND_COPY_AFTER_S if part == "standard" else None) as (_, peers):
+        # Our share of products with a step-in needs more of them than a median does.
+        seconds = dict.fromkeys(peers, options.seconds) | {OURS: 3 * options.seconds}
+        case = Case(workload, dict.fromkeys(peers, options.products), seconds=seconds)
+        # One batch takes as long as a whole turn of single vectors.
+        samples = measure(peers, {part: case}, turns=4 if part == "batch" else 10)
+    print_samples("Calm, {:,} × {:,}".format(*matrix.shape), samples)
+    for peer, most in CALM_TARGETS[part].items():
+        targets.against(part, samples[part], peer, most)
+    share = stepped_in_share(samples[part][OURS])
+    targets.below(f"{part}, % of products in which the master stepped in", 100 * share, 2)
+
+
+def stalls(lineup: Lineup, options: argparse.Namespace, targets: Targets) -> None:
+    matrix = dense(STANDARD)
+    workload = Workload(matrix)
+    # A peer that waits out every stall shows it in a few products. More could only raise its p99.
+    few = max(1, options.stalled // 5)
+    cases = {}
+    for count in options.stalled_workers:
+        products = {OURS: options.stalled, TWO_COPIES: 2 * few, RAY: few}
+        if count == 1:
+            products |= {DASK: few, MPI: few}
+        cases[f"{count} stalled"] = Case(workload, products, stalled=count)
+    with lineup.holding(matrix, SECOND_COPY_AFTER_S) as (_, peers):
+        measure(peers, {"warm-up": Case(workload, dict.fromkeys(peers, 10))}, turns=1)
+        samples = measure(peers, cases, turns=5)
+    print_samples("Stalls of 200 ms, {:,} × {:,}".format(*STANDARD), samples)
+    for label, case in cases.items():
+        for peer in (RAY, DASK, MPI):
+            if peer in case.products:
+                targets.against(label, samples[label], peer, 0.2, P99)
+        targets.against(label, samples[label], TWO_COPIES)
+
+
+def across_hosts(options: argparse.Namespace, targets: Targets) -> None:
+    """Run this script on the test bed's head, with a worker and an actor on each other host."""
+    sizes = "--products", str(options.products), "--seconds", str(options.seconds)
+    with Bed(nodes=BED_NODES) as bed:
+        command = sys.executable, Path(__file__).resolve(), "--on-head", *sizes
+        done = bed.head.run(*command, check=False, stderr=subprocess.STDOUT)
+    print(done.stdout, end="")
+    if done.returncode:
+        targets.missed.append("across hosts: MISSED or failed, as shown above")
+
+
+def main() -> int:
+    parser = command_line(__doc__, [*SHAPES, "stalls"], [RAY, TWO_COPIES, DASK, MPI, NUMPY])
+    add = parser.add_argument
+    add("--products", type=int, default=500, help="calm ones, at most, for each peer and part")
+    add("--seconds", type=float, default=1.2, help="for a peer's calm ones; ours get thrice that")
+    add("--stalled", type=int, default=40, help="our products for each number of stalled workers")
+    add("--stalled-workers", type=int, nargs="+", choices=STALLED_WORKERS, default=STALLED_WORKERS)
+    add("--hosts", action="store_true", help="also across the test bed's hosts, which needs root")
+    add("--channel", default="auto", help="ours, on one machine")
+    add("--on-head", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.hosts and (reason := why_unavailable()):
+        parser.error(reason)
+    targets = Targets()
+    if options.on_head:
+        with rayshard.Cluster(BED_NODES, address="auto") as cluster, ExitStack() as stack:
+            calm(Lineup(cluster, [RAY], stack), "across hosts", options, targets)
+        return 1 if targets.missed else 0
+
+    if options.parts:
+        with rayshard.Cluster(WORKERS, channel=options.channel) as cluster, ExitStack() as stack:
+            lineup = Lineup(cluster, installed(options.peers), stack)
+            for part in options.parts:
+                if part == "stalls":
+                    stalls(lineup, options, targets)
+                else:
+                    calm(lineup, part, options, targets)
+    if options.hosts:
+        across_hosts(options, targets)
+    return targets.exit_status()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

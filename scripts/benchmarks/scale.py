@@ -1,0 +1,105 @@
+"""The operator over 10,000 products, and at ten times the rows. Needs Linux and 1 GB of disk.
+
+Memory is what all the cluster's processes hold, anonymous and shared. The mapped file's pages
+are left out: the kernel drops them when it needs the room.
+"""
+
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+
+import rayshard
+from rayshard.runtime.driver.operator import CodedOperator
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from support.memory import held_bytes
+
+WORKERS, COLS = 8, 1000
+
+
+def median_product_s(operator: CodedOperator, products: int) -> float:
+    vector, times = np.ones(operator.shape[1]), []
+    for _ in range(products):
+        start = time.perf_counter()
+        operator @ vector
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def endure(cluster: rayshard.Cluster) -> dict[str, tuple[float, float]]:
+    matrix = np.random.default_rng(0).standard_normal((2000, 200))
+    with cluster.operator(matrix) as aged:
+        times, memory = [], []
+        for thousands in range(1, 11):
+            times.append(seconds := median_product_s(aged, 1000))
+            memory.append(held_bytes())
+            print(
+                f"after {thousands:2},000: {seconds * 1e3:.2f} ms each, {memory[-1] / 1e6:.0f} MB"
+            )
+        # The machine's own speed drifts, so new actors also take turns with the old.
+        with rayshard.Cluster(WORKERS) as others, others.operator(matrix) as new:
+            turns = [median_product_s(aged, 50) / median_product_s(new, 50) for _ in range(11)]
+    return {
+        "time, last 3,000 products over first": (sum(times[-3:]) / sum(times[:3]), 1.2),
+        "time after 10,000 products, over new actors'": (float(np.median(turns)), 1.1),
+        "memory, after 10,000 over after 1,000": (memory[-1] / memory[0], 1.02),
+    }
+
+
+def grow(cluster: rayshard.Cluster, path: Path, rows: int) -> np.ndarray:
+    """Encoding seconds, product seconds, bytes held, and peak bytes over the coded matrix."""
+    draft = np.lib.format.open_memmap(path, "w+", np.float64, (rows, COLS))
+    np.random.default_rng(0).standard_normal(out=draft)
+    draft.flush()
+    # A master's process costs the same whatever its matrix, so the baseline has one too.
+    with cluster.operator(np.ones((WORKERS, 1))):
+        time.sleep(1)
+        base = held_bytes()
+    time.sleep(1)
+
+    # Watching memory takes CPU, so encoding is timed apart.
+    start = time.perf_counter()
+    with cluster.operator(np.load(path, mmap_mode="r")) as operator:
+        encode_s = time.perf_counter() - start
+        product_s = median_product_s(operator, 100)
+    time.sleep(1)
+    peaks, done = [], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.02):
+            peaks.append(held_bytes())
+
+    threading.Thread(target=watch).start()
+    try:
+        with cluster.operator(np.load(path, mmap_mode="r")):
+            held = held_bytes()
+    finally:
+        done.set()
+    coded = draft.nbytes * WORKERS / (WORKERS - 1)
+    peak = (max(*peaks, held) - base) / coded
+    print(
+        f"{rows:7,} rows: ready in {encode_s:.1f} s, {product_s * 1e3:.1f} ms a product, "
+        f"{(held - base) / 1e6:.0f} MB held, peak {peak:.2f} of the {coded / 1e6:.0f} MB coded"
+    )
+    return np.array([encode_s, product_s, held - base, peak])
+
+
+def main() -> int:
+    with tempfile.TemporaryDirectory() as folder, rayshard.Cluster(WORKERS) as cluster:
+        ratios = endure(cluster)
+        small, large = (grow(cluster, Path(folder, f"{n}.npy"), n) for n in (10_000, 100_000))
+    for index, name in enumerate(("time to make ready", "time of a product", "memory held")):
+        ratios[f"{name}, at ten times the rows"] = large[index] / small[index], 12
+    ratios["encoding's peak over the coded matrix"] = max(small[3], large[3]), 1.5
+    for name, (ratio, most) in ratios.items():
+        print(f"{name}: {ratio:.2f}, target {most}: {'met' if ratio <= most else 'MISSED'}")
+    return 0 if all(ratio <= most for ratio, most in ratios.values()) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

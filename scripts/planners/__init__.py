@@ -1,0 +1,1 @@
+"""Commands that measure the planners and the delay model."""

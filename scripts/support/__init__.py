@@ -1,0 +1,1 @@
+"""What the commands of scripts/ share. Nothing here is run by hand."""
