@@ -34,7 +34,7 @@ def plan_command(
     check_probability(success_probability)
     name = DEFAULT_POLICY if policy is None else policy
     with show_progress(stderr):
-        planned = plan(load_for([name], scenario, flags.time_scale), name, **flags.plan_keywords)
+        planned = plan(load_for([name], scenario, flags), name, **flags.plan_keywords)
         for note in planned.notes:
             warn(note)
         with stage("Predicting the delay"):

@@ -88,9 +88,10 @@ def with_plan_flags(**listed_before: tuple[str, ...]) -> Callable[[Command], Com
     return decorate
 
 
-def load_for(policies: Sequence[str], scenario: str, time_scale: float = 1.0) -> "Scenario":
-    """The scenario at that scale. Any doubt about a policy comes before the first is planned."""
+def load_for(policies: Sequence[str], scenario: str, flags: PlanFlags | None = None) -> "Scenario":
+    """The scenario, as `flags` would have it. Any doubt comes before a policy is planned."""
     from rayshard.formats.scenarios.files import load_scenario
+    from rayshard.model.scenario import warn_if_profiled_otherwise
     from rayshard.planning.effort import warn_if_slow
     from rayshard.planning.policies import check_policy
     from rayshard.planning.progress import stage
@@ -101,4 +102,7 @@ def load_for(policies: Sequence[str], scenario: str, time_scale: float = 1.0) ->
         loaded = load_scenario(scenario)
         for name in policies:
             warn_if_slow(loaded, name)
-        return loaded.scaled(time_scale)
+        if flags is None:
+            return loaded
+        warn_if_profiled_otherwise(loaded, flags.mode)
+        return loaded.scaled(flags.time_scale)

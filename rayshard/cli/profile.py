@@ -33,7 +33,13 @@ def profile_command(
     workers: WorkersOption = None,
     masters: Annotated[int | None, _size("How many masters.", "1")] = None,
     rows: Annotated[int | None, _size("Rows of each master's matrix.", "4000")] = None,
+    rows_per_worker: Annotated[
+        int | None, _size("Rows for each worker, in place of --rows.", "none")
+    ] = None,
     cols: Annotated[int | None, _size("Columns of each master's matrix.", "256")] = None,
+    workers_only: Annotated[
+        bool, typer.Option("--workers-only", help="Give the masters no share of the rows.")
+    ] = False,
     mode: ModeOption = "ship",
     repeats: Annotated[int, typer.Option(min=2, help="Timings at each load.")] = 200,
     seconds: Annotated[float, typer.Option(help="Stop early after this long.")] = 60.0,
@@ -64,10 +70,13 @@ def profile_command(
     from rayshard.runtime import settings as checks
     from rayshard.runtime.driver.placement import numbered_workers
 
-    if scenario and (workers or masters or rows or cols):
+    if scenario and (workers or masters or rows or rows_per_worker or cols):
         raise InputError(
-            "--scenario gives the sizes. Drop --workers, --masters, --rows and --cols."
+            "--scenario gives the sizes. Drop --workers, --masters, --rows, --rows-per-worker "
+            "and --cols."
         )
+    if rows and rows_per_worker:
+        raise InputError("--rows and --rows-per-worker both give the rows. Drop one of them.")
     if delays != "none" and not scenario:
         raise InputError(f"--delays {delays} needs delays to inject. Add --scenario.")
     checks.check_seconds("--seconds", seconds)
@@ -103,7 +112,11 @@ def profile_command(
                 shown += 1
                 advance()
 
+        if rows_per_worker:
+            rows = -(-rows_per_worker * len(pool.placement) // (masters or 1))
         template = template or blank_scenario(pool, masters or 1, rows or 4000, cols or 256)
+        if workers_only:
+            template = template.workers_only()
         measured = profile(pool, template, settings, show)
     raw = measured.save(out)
     if json:

@@ -26,7 +26,7 @@ def simulate_command(
 
     names = list(dict.fromkeys(policy or [DEFAULT_POLICY]))
     with show_progress(stderr):
-        loaded = load_for(names, scenario, flags.time_scale)
+        loaded = load_for(names, scenario, flags)
         plans = [plan(loaded, name, **flags.plan_keywords) for name in names]
         for planned in plans:
             for note in planned.notes:

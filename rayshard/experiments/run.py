@@ -17,7 +17,7 @@ from rayshard.formats.scenarios.files import load_scenario
 from rayshard.model.delays import Delays, Mode
 from rayshard.model.injected import resolve_delays
 from rayshard.model.rounds import RoundRecord
-from rayshard.model.scenario import Scenario
+from rayshard.model.scenario import Scenario, warn_if_profiled_otherwise
 from rayshard.planning.options import Objective, PlanOptions
 from rayshard.planning.policies import DEFAULT_POLICY, check_policy, plan_with
 from rayshard.runtime.settings import RUN_PATIENCE_S, Channel, ClusterSettings
@@ -95,6 +95,7 @@ def run(
     )
     planner = partial(plan_with, options=options)
     plans = [planner(scenario, name) for name in policies]
+    warn_if_profiled_otherwise(scenario, mode)
     limits = run_limits(plans, patience, deadline)
     check_room(plans, settings)
     inputs = [master_inputs(master, seed) for master in scenario.masters]

@@ -1,5 +1,6 @@
 """A scenario: masters with their tasks, and the workers they share. Times are seconds."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,7 +11,7 @@ from typing import TypeVar
 from rayshard.errors import InputError
 from rayshard.model.clock.costs import Costs, SharedCores
 from rayshard.model.clock.stalls import Stalls, Timeline
-from rayshard.model.delays import DelayLaw, Slowdown
+from rayshard.model.delays import DelayLaw, Mode, Slowdown
 
 _Shared = TypeVar("_Shared")
 
@@ -54,11 +55,14 @@ class Worker:
 
 @dataclass(frozen=True)
 class Scenario:
+    """Masters and their workers. A measured one has the `profiled_mode` in which it was timed."""
+
     name: str
     masters: tuple[Master, ...]
     workers: tuple[Worker, ...]
     costs: Costs | None = None
     shared_cores: tuple[SharedCores, ...] = ()
+    profiled_mode: Mode | None = None
 
     @cached_property
     def workers_by_name(self) -> dict[str, Worker]:
@@ -98,6 +102,10 @@ class Scenario:
         ]
         machines = tuple(machine for machine in shared if machine.nodes)
         return replace(self, masters=(master,), workers=workers, shared_cores=machines)
+
+    def workers_only(self) -> "Scenario":
+        """This scenario with masters that take no share."""
+        return replace(self, masters=tuple(replace(m, law=None, stalls=None) for m in self.masters))
 
     def for_matrix(self, master_index: int, shape: tuple[int, int], dtype: str) -> "Scenario":
         """This scenario with one master's matrix replaced.
@@ -148,6 +156,17 @@ class Scenario:
         scaled = replace(self, costs=self.costs and self.costs.scaled(factor))
         return scaled.with_laws(lambda law: law.scaled(factor)).with_stalls(
             lambda stalls: stalls.scaled(factor)
+        )
+
+
+def warn_if_profiled_otherwise(scenario: Scenario, mode: Mode) -> None:
+    """Speeds, costs and stalls that were timed in one mode make poor plans for the other."""
+    if (profiled := scenario.profiled_mode) not in (None, mode):
+        warnings.warn(
+            f"Scenario {scenario.name} was profiled with --mode {profiled}, but the mode is now "
+            f"{mode}, so its plans and predictions may be far off. Add --mode {profiled}, or "
+            f"profile again with --mode {mode}.",
+            stacklevel=3,
         )
 
 

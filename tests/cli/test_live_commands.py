@@ -117,6 +117,7 @@ def files(tmp_path, monkeypatch):
         ("run huge.toml -p simple", "too big for memory"),
         ("run tall.toml -p simple --block-rows 1 --max-redundancy 2", "larger blocks"),
         ("profile -o p.toml --delays model", "Add --scenario"),
+        ("profile -o p.toml --rows 9 --rows-per-worker 3", "Drop one"),
     ],
 )
 def test_bad_input_is_refused_before_ray_starts(files, tmp_path, monkeypatch, arguments, words):

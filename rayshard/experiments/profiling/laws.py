@@ -43,7 +43,7 @@ class Laws:
             Worker(w.name, tuple(law(m.name, w.name) for m in masters), w.pin, None, stalls(w.name))
             for w in self._template.workers
         )
-        return Scenario(self._template.name, masters, workers)
+        return Scenario(self._template.name, masters, workers, profiled_mode=self._mode)
 
     def watched_nodes(self, bench: Scenario, hosts: dict[str, str]) -> list[WatchedNode]:
         """What to expect of the nodes of the bench's first master, when each has an even share."""

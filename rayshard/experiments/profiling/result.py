@@ -41,7 +41,7 @@ class Profile:
         write_csv(path.with_name(f"{path.stem}.latency.csv"), self._rows(single=True))
         if self.watch:
             write_csv(path.with_name(f"{path.stem}.watch.csv"), _watch_rows(self.watch))
-        header = f"Measured by `rayshard profile` for --mode {self.mode}. Raw samples: {raw.name}"
+        header = f"Measured by `rayshard profile`. Raw samples: {raw.name}"
         save_scenario(path, self.scenario, "us", header=header)
         return raw
 

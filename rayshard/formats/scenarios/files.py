@@ -13,12 +13,13 @@ from rayshard.errors import InputError
 from rayshard.formats.matrices.files import describe_matrix, read_vector
 from rayshard.formats.samples.traces import PER_SECOND, read_trace
 from rayshard.formats.scenarios.schema import (
-    FORMAT,
     MasterTable,
     NodeTable,
     SampleFile,
     ScenarioTable,
+    oldest_format,
     validate_scenario,
+    with_mode_of_header,
 )
 from rayshard.formats.scenarios.stalls import read_stalls, stalls_keys
 from rayshard.formats.scenarios.values import Unit
@@ -42,7 +43,7 @@ def load_scenario(name_or_path: str | Path) -> Scenario:
     else:
         path = Path(name_or_path)
     try:
-        document = tomllib.loads(read_text(path))
+        document = tomllib.loads(text := read_text(path))
     except InputError as error:
         if not isinstance(error.__cause__, FileNotFoundError | IsADirectoryError):
             raise
@@ -54,7 +55,7 @@ def load_scenario(name_or_path: str | Path) -> Scenario:
         ) from error
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from error
-    table = validate_scenario(document, str(path))
+    table = validate_scenario(with_mode_of_header(document, text), str(path))
     return _Builder(table, str(path), path.parent).scenario(path.stem)
 
 
@@ -94,7 +95,8 @@ class _Builder:
         shared = tuple(
             SharedCores(tuple(table.expand(s.nodes)), tuple(s.cores)) for s in table.shared_cores
         )
-        return Scenario(table.name or default_name, tuple(masters), tuple(workers), costs, shared)
+        name = table.name or default_name
+        return Scenario(name, tuple(masters), tuple(workers), costs, shared, table.profiled_mode)
 
     def _stalls(self, node: NodeTable) -> Stalls | None:
         return read_stalls(node.stalls, self.per_second, self._path) if node.stalls else None
@@ -199,7 +201,9 @@ def scenario_to_dict(scenario: Scenario, unit: Unit = "s") -> dict[str, Any]:
         }
         for worker in scenario.workers
     ]
-    head = {"format": FORMAT if scenario.keeps_time else 1, "name": scenario.name, "unit": unit}
+    head = {"format": oldest_format(scenario), "name": scenario.name, "unit": unit}
+    if scenario.profiled_mode:
+        head["profiled_mode"] = scenario.profiled_mode
     return {**head, **_cost_keys(scenario, per_second), "masters": masters, "workers": workers}
 
 

@@ -44,9 +44,8 @@ def save_scenario(path: Path, scenario: Scenario, unit: Unit = "ms", *, header: 
 
     lines = [re.sub(r"[\x00-\x1f\x7f]", " ", line) for line in header.splitlines()]
     parts = ["".join(f"# {line}".rstrip() + "\n" for line in lines)]
-    top: dict[str, object] = {
-        key: document[key] for key in ("format", "unit", "costs") if key in document
-    }
+    keys = "format", "unit", "profiled_mode", "costs"
+    top: dict[str, object] = {key: document[key] for key in keys if key in document}
     parts.append(tomli_w.dumps(top))
     for kind in ("masters", "workers", "shared_cores"):
         for node in document.get(kind, []):

@@ -1,5 +1,6 @@
 """The keys of a scenario file, and messages for the ways to get them wrong."""
 
+import re
 import reprlib
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -28,9 +29,11 @@ from rayshard.formats.scenarios.values import (
     Unit,
 )
 from rayshard.formats.versions import check_format
+from rayshard.model.delays import Mode
+from rayshard.model.scenario import Scenario
 
-# Format 2 adds stalls, costs and shared cores. A scenario without them is written as format 1.
-FORMAT = 2
+# Format 2 adds stalls, costs and shared cores, and format 3 `profiled_mode`.
+FORMAT = 3
 MAX_MASTERS = 1_000
 MAX_WORKERS = 10_000
 
@@ -167,6 +170,7 @@ class ScenarioTable(Table):
     format: int = FORMAT
     name: str | None = None
     unit: Unit
+    profiled_mode: Mode | None = None
     masters: Annotated[list[MasterTable], Field(min_length=1, max_length=MAX_MASTERS)]
     workers: Annotated[list[WorkerTable], Field(min_length=1)]
     costs: CostsTable | None = None
@@ -210,6 +214,19 @@ class ScenarioTable(Table):
                     "Nodes that stall together need the same values"
                 )
         return self
+
+
+def oldest_format(scenario: Scenario) -> int:
+    """The first format that can hold `scenario`, so that older releases open what they can."""
+    if scenario.profiled_mode:
+        return 3
+    return 2 if scenario.keeps_time else 1
+
+
+def with_mode_of_header(document: dict[str, Any], text: str) -> dict[str, Any]:
+    """`document` with its `profiled_mode`, which before format 3 was only in an opening comment."""
+    header = re.match(r"# Measured by `rayshard profile` for --mode (ship|resident)\.", text)
+    return {"profiled_mode": header[1], **document} if header else document
 
 
 def validate_scenario(document: dict[str, Any], source: str) -> ScenarioTable:

@@ -215,7 +215,7 @@ BAD_SCENARIOS = [
     (BASE.replace("[[workers]]", "[workers]") + LAW, "in double brackets"),
     (BASE.replace('unit = "ms"', "") + LAW, "has no unit"),
     (BASE.replace('"ms"', '"min"') + LAW, "'s', 'ms' or 'us', not 'min'"),
-    (f"format = 3\nnew_key = 1\n{BASE}{LAW}", "has format 3.*Upgrade rayshard"),
+    (f"format = 99\nnew_key = 1\n{BASE}{LAW}", "has format 99.*Upgrade rayshard"),
     (f"{BASE}shift = 0,5", "not valid TOML.*line 14"),
     (EVERYTHING.encode("cp1252"), "line 23.*Save the file as UTF-8"),
 ]
