@@ -23,14 +23,17 @@ from rayshard.formats.scenarios.files import load_scenario, scenario_to_dict
 
 JOIN_SECONDS = 900
 RECORD_FORMAT = 1
+# The libraries of the formats that can be read from a bucket.
+FORMAT_EXTRAS = ("hdf5", "parquet", "zarr")
 
 
 def chosen_provider(options: Namespace) -> tuple[Provider, dict[str, str]]:
     """The provider that `up` was given, and the labels of its machines by address."""
+    bucket = getattr(options, "bucket", None) or ""
     if options.provider == "aws":
-        return Aws(options.zone, options.ssh_from), {}
+        return Aws(options.zone, options.ssh_from, bucket), {}
     if options.provider == "gcp":
-        return Gcp(options.project, options.zone, options.ssh_from), {}
+        return Gcp(options.project, options.zone, options.ssh_from, bucket), {}
     labels = dict([options.head, *options.worker])
     if len(labels) <= len(options.worker):
         raise InputError("An address is given twice. Name each machine once.")
@@ -50,25 +53,26 @@ def up(launcher: Launcher, options: Namespace) -> None:
     check_ray()
     provider, labels = chosen_provider(options)
     earlier = recorded_provider(launcher)
-    # Forgetting where the earlier machines are would leave them running.
+    # Forgetting the earlier machines would leave them running, and the earlier bucket readable.
     if earlier and vars(earlier) | {"ssh_from": ""} != vars(provider) | {"ssh_from": ""}:
         raise InputError(
             f"The cluster {launcher.name} exists with other settings. "
             "Take it `down` first, or choose another --name."
         )
     provider.check()
-    python_version, for_workers = platform.python_version(), {}
+    python_version, spot, extras = platform.python_version(), {}, []
     if isinstance(provider, Ssh):
         if options.python:
             python_version = provider.python_version(options.python)
-    elif options.spot:
-        for_workers = provider.allow_spot()
+    else:
+        spot = provider.allow_spot() if options.spot else {}
+        extras = [provider.bucket_extra, *FORMAT_EXTRAS] if provider.bucket else []
     launcher.make_folder()
-    launcher.make_bundle(options.wheel, options.python, python_version, labels)
+    launcher.make_bundle(options.wheel, extras, options.python, python_version, labels)
     record = {"format": RECORD_FORMAT, "kind": provider.kind, "settings": asdict(provider)}
     write_text(launcher.folder / "provider.json", json.dumps(record))
     try:
-        workers = launcher.write_file(provider.kind, provider.create(launcher), for_workers)
+        workers = launcher.write_file(provider.kind, provider.create(launcher), spot)
         if not options.no_launch:
             launcher.ray("up", "--yes", "--no-config-cache")
             launcher.on_head(f"python {REMOTE}/bundle/wait_for_workers.py {workers} {JOIN_SECONDS}")
@@ -78,19 +82,28 @@ def up(launcher: Launcher, options: Namespace) -> None:
     print(f"The cluster file is {launcher.file}")
 
 
+def link_or_copy(source: str | Path, target: str | Path) -> None:
+    try:
+        Path(target).hardlink_to(Path(source).resolve())
+    except OSError:
+        shutil.copy(source, target)
+
+
 def stage_inputs(scenario: str, folder: Path) -> None:
-    """Write `folder`/scenario.toml, with its samples inline and its matrices beside it."""
+    """Write `folder`/scenario.toml, with its samples inline and its local matrices beside it."""
     document = scenario_to_dict(load_scenario(scenario))
     staged: dict[str, str] = {}
     for master in document["masters"]:
         for key in master.keys() & {"matrix", "vector"}:
             source = master[key]
+            if "://" in source:
+                continue
             if source not in staged:
                 staged[source] = f"{len(staged) + 1}-{Path(source).name}"
-                try:
-                    (folder / staged[source]).hardlink_to(Path(source).resolve())
-                except OSError:
-                    shutil.copy(source, folder / staged[source])
+                if Path(source).is_dir():
+                    shutil.copytree(source, folder / staged[source], copy_function=link_or_copy)
+                else:
+                    link_or_copy(source, folder / staged[source])
             master[key] = staged[source]
     write_text(folder / "scenario.toml", tomli_w.dumps(document))
 

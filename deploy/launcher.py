@@ -7,7 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -90,11 +90,16 @@ class Launcher:
         return self.key.with_suffix(".pub").read_text().strip()
 
     def make_bundle(
-        self, wheel: Path | None, python: str, python_version: str, labels: Mapping[str, str]
+        self,
+        wheel: Path | None,
+        extras: Sequence[str],
+        python: str,
+        python_version: str,
+        labels: Mapping[str, str],
     ) -> None:
         """Gather what every node gets: the wheel, the pins and the scripts of node/."""
         shutil.rmtree(self.bundle, ignore_errors=True)
-        shutil.copytree(DEPLOY / "node", self.bundle)
+        shutil.copytree(DEPLOY / "node", self.bundle, ignore=shutil.ignore_patterns("__pycache__"))
         if wheel:
             shutil.copy(wheel, self.bundle)
         else:
@@ -102,6 +107,7 @@ class Launcher:
             call(*pip, "--wheel-dir", self.bundle, DEPLOY.parent, what="Building the wheel")
         settings = {
             "WHEEL": next(self.bundle.glob("*.whl")).name,
+            "EXTRAS": f"[{','.join(extras)}]" if extras else "",
             "PYTHON": python,
             "PYTHON_VERSION": python_version,
             "LABELS": "\n".join(f"{address} {text}" for address, text in labels.items()),
@@ -112,17 +118,20 @@ class Launcher:
         write_text(self.bundle / "constraints.txt", "".join(pins))
 
     def write_file(
-        self, provider: str, values: Mapping[str, Any], for_workers: Mapping[str, Any] | None = None
+        self, provider: str, values: Mapping[str, Any], spot: Mapping[str, Any] | None = None
     ) -> int:
         """Write the provider's cluster file with `values` in it. Returns its number of workers.
 
-        `for_workers` adds to the cloud's settings of every machine but the head.
+        `values["for_workers"]` and `spot` add to the cloud's settings of every machine but the
+        head. With `spot`, those machines also watch for the cloud's warning.
         """
         own = {name: str(getattr(self, name)) for name in ("name", "key", "bundle")}
         config = fill(template(provider), {**own, **values})
         kinds = config.get("available_node_types", {})
         for name in kinds.keys() - {config.get("head_node_type")}:
-            kinds[name]["node_config"].update(for_workers or {})
+            kinds[name]["node_config"].update(values.get("for_workers", {}), **spot or {})
+        watching = config.pop("spot_worker_commands", [])
+        config["worker_start_ray_commands"] += watching if spot else []
         write_text(self.file, yaml.safe_dump(config, sort_keys=False))
         listed = config["provider"].get("worker_ips", [])
         return len(listed) + sum(kind.get("min_workers", 0) for kind in kinds.values())

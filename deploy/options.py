@@ -56,6 +56,13 @@ def like(example: str, pattern: str) -> Callable[[str], str]:
     return check
 
 
+def bucket_name(text: str) -> str:
+    # The name goes into a policy, where a wildcard would open other buckets.
+    if not re.fullmatch(r"[a-z0-9][a-z0-9._-]{1,220}[a-z0-9]", text):
+        raise ArgumentTypeError(f"give the bucket's name alone, as in my-matrices, not {text!r}")
+    return text
+
+
 def parse(arguments: list[str]) -> Namespace:
     parser = ArgumentParser(description="Run rayshard on your own machines with Ray's launcher.")
     parser.add_argument("--name", default="rayshard", help="tells several clusters apart")
@@ -92,6 +99,9 @@ def _add_up(up: ArgumentParser) -> None:
         "--ssh-from", type=ssh_source, required=True, help="your public IPv4 address or range"
     )
     cloud.add_argument("--spot", action="store_true", help="spot workers; the head is never one")
+    cloud.add_argument(
+        "--bucket", type=bucket_name, metavar="NAME", help="a bucket that the machines may read"
+    )
     providers = up.add_subparsers(dest="provider", required=True)
 
     aws = providers.add_parser("aws", parents=[cloud], help="EC2 instances")

@@ -1,8 +1,8 @@
 """What each provider needs before `ray up` and after `ray down`.
 
 `check` fails on wrong settings before anything is made. `create` returns the values for the
-provider's cluster.yaml. `create` and `delete` can be repeated. A cloud's `allow_spot` returns
-what makes a machine of that file a spot one.
+provider's cluster.yaml; under "for_workers" is what its workers need to read the bucket. `create`
+and `delete` can be repeated. A cloud's `allow_spot` returns what makes a machine a spot one.
 """
 
 import shlex
@@ -16,12 +16,14 @@ from typing import Any, ClassVar
 import yaml
 from aws_stack import Stack
 from launcher import DEPLOY, Launcher, call, template
+from node.spot_watcher import GCP_NOTICE_SECONDS
 
 from rayshard.errors import InputError, RunError
 
 CANONICAL_ACCOUNT = "099720109477"
 SPOT_SERVICE = "spot.amazonaws.com"
 UBUNTU_IMAGES = "ubuntu/images/hvm-ssd-gp3/ubuntu-noble-24.04-amd64-server-*"
+GOOGLE_SCOPES = "https://www.googleapis.com/auth"
 
 
 def _require(module: str, packages: str) -> None:
@@ -32,8 +34,10 @@ def _require(module: str, packages: str) -> None:
 @dataclass
 class Aws:
     kind: ClassVar[str] = "aws"
+    bucket_extra: ClassVar[str] = "s3"
     zone: str
     ssh_from: str
+    bucket: str = ""
 
     def check(self) -> None:
         _require("boto3", "boto3")
@@ -52,6 +56,19 @@ class Aws:
                 f"{self.zone} has no {' or '.join(sorted(missing))}. "
                 "Choose another --zone, or other types in deploy/aws/cluster.yaml."
             )
+        if self.bucket:
+            self._check_bucket()
+
+    def _check_bucket(self) -> None:
+        with self._clients("s3") as (s3,):
+            try:
+                s3.head_bucket(Bucket=self.bucket)
+            except s3.exceptions.ClientError as error:
+                # A refusal proves nothing: the machines read with their own role.
+                if error.response["ResponseMetadata"]["HTTPStatusCode"] == 404:
+                    raise InputError(
+                        f"There is no bucket {self.bucket}. Check --bucket, or make it first."
+                    ) from None
 
     def allow_spot(self) -> dict[str, Any]:
         # EC2 needs this role once in each account, and the head has no right to make it.
@@ -71,6 +88,7 @@ class Aws:
                 "ClusterName": launcher.name,
                 "Vpc": vpcs[0]["VpcId"],
                 "SshFrom": self.ssh_from,
+                "Bucket": self.bucket,
             }
             outputs = Stack(stacks, _stack_name(launcher)).deploy(parameters)
             public_key = launcher.public_key().encode()
@@ -83,6 +101,9 @@ class Aws:
             "key_name": _stack_name(launcher),
             "security_group": outputs["SecurityGroup"],
             "head_profile": outputs["HeadProfile"],
+            "for_workers": (
+                {"IamInstanceProfile": {"Name": outputs["WorkerProfile"]}} if self.bucket else {}
+            ),
         }
 
     def delete(self, launcher: Launcher) -> None:
@@ -142,14 +163,19 @@ def _stack_name(launcher: Launcher) -> str:
 @dataclass
 class Gcp:
     kind: ClassVar[str] = "gcp"
+    bucket_extra: ClassVar[str] = "gcs"
     project: str
     zone: str
     ssh_from: str
+    bucket: str = ""
 
     def check(self) -> None:
         _require("googleapiclient", "google-api-python-client cryptography")
         describe = ["compute", "zones", "describe", self.zone, f"--project={self.project}"]
         call("gcloud", *describe, "--format=none", what="Looking up the zone")
+        if self.bucket:
+            describe = ["storage", "buckets", "describe", f"gs://{self.bucket}"]
+            call("gcloud", *describe, "--format=none", what="Looking up the bucket")
 
     def allow_spot(self) -> dict[str, Any]:
         scheduling = {
@@ -158,23 +184,30 @@ class Gcp:
             "instanceTerminationAction": "DELETE",
             "onHostMaintenance": "TERMINATE",
             "automaticRestart": False,
+            # By default the shutdown begins with the warning.
+            "preemptionNoticeDuration": {"seconds": str(GCP_NOTICE_SECONDS)},
         }
         return {"scheduling": scheduling}
 
     def create(self, launcher: Launcher) -> dict[str, Any]:
         self._resources("create", launcher)
+        reading = [f"{GOOGLE_SCOPES}/devstorage.read_only"] if self.bucket else []
+        reader = f"{launcher.name}-reader@{self.project}.iam.gserviceaccount.com"
+        accounts = [{"email": reader, "scopes": reading}] if self.bucket else []
         return {
             "project": self.project,
             "region": self.zone.rpartition("-")[0],
             "zone": self.zone,
             "public_key": launcher.public_key(),
+            "head_scopes": [f"{GOOGLE_SCOPES}/compute", *reading],
+            "for_workers": {"serviceAccounts": accounts},
         }
 
     def delete(self, launcher: Launcher) -> None:
         self._resources("delete", launcher)
 
     def _resources(self, action: str, launcher: Launcher) -> None:
-        arguments = [action, launcher.name, self.project, self.zone, self.ssh_from]
+        arguments = [action, launcher.name, self.project, self.zone, self.ssh_from, self.bucket]
         call("bash", DEPLOY / "gcp" / "resources.sh", *arguments, what="gcloud")
 
 

@@ -31,7 +31,7 @@ available_node_types:
           - DeviceName: /dev/sda1
             Ebs: { VolumeSize: 30, VolumeType: gp3, Encrypted: true, DeleteOnTermination: true }
       InstanceType: c5.large
-      # Ray's own profile would grant all of EC2 and S3. Workers get none.
+      # Ray's own profile would grant all of EC2 and S3. Workers get one only with --bucket.
       IamInstanceProfile: { Name: <head_profile> }
   burstable:
     min_workers: 3
@@ -74,3 +74,10 @@ worker_start_ray_commands:
   - >-
     source ~/rayshard-cluster/bundle/env.sh && ray stop &&
     ray start --address=$RAY_HEAD_IP:6379 --node-ip-address=$NODE_ADDRESS
+# Not a key of Ray's: `up --spot` adds these to the commands above.
+spot_worker_commands:
+  - >-
+    source ~/rayshard-cluster/bundle/env.sh &&
+    nohup setsid --fork python ~/rayshard-cluster/bundle/spot_watcher.py
+    aws 169.254.169.254 $RAY_HEAD_IP:6379
+    </dev/null >>~/rayshard-cluster/spot_watcher.log 2>&1

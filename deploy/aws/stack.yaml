@@ -1,11 +1,15 @@
 # What cluster.yaml needs besides instances and a key. Teardown deletes the whole stack.
 AWSTemplateFormatVersion: "2010-09-09"
-Description: Firewall and head role of a rayshard cluster
+Description: Firewall and roles of a rayshard cluster
 
 Parameters:
   ClusterName: { Type: String }
   Vpc: { Type: String }
   SshFrom: { Type: String }
+  Bucket: { Type: String, Default: "" }
+
+Conditions:
+  HasBucket: { "Fn::Not": [{ "Fn::Equals": [{ Ref: Bucket }, ""] }] }
 
 Resources:
   Firewall:
@@ -26,7 +30,7 @@ Resources:
       FromPort: 1
       ToPort: 65535
 
-  # The head starts, tags and terminates this cluster's workers. It can pass no role to them.
+  # The head starts, tags and terminates this cluster's workers.
   HeadRole:
     Type: AWS::IAM::Role
     Properties:
@@ -76,6 +80,58 @@ Resources:
     Properties:
       Roles: [{ Ref: HeadRole }]
 
+  WorkerRole:
+    Type: AWS::IAM::Role
+    Condition: HasBucket
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - { Effect: Allow, Principal: { Service: ec2.amazonaws.com }, Action: ["sts:AssumeRole"] }
+
+  WorkerProfile:
+    Type: AWS::IAM::InstanceProfile
+    Condition: HasBucket
+    Properties:
+      Roles: [{ Ref: WorkerRole }]
+
+  # Listing finds the parts of a Zarr or Parquet folder, and tells a missing object from a refused one.
+  ReadBucket:
+    Type: AWS::IAM::Policy
+    Condition: HasBucket
+    Properties:
+      PolicyName: read-bucket
+      Roles: [{ Ref: HeadRole }, { Ref: WorkerRole }]
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: ["s3:ListBucket"]
+            Resource:
+              - Fn::Sub: arn:${AWS::Partition}:s3:::${Bucket}
+          - Effect: Allow
+            Action: ["s3:GetObject"]
+            Resource:
+              - Fn::Sub: arn:${AWS::Partition}:s3:::${Bucket}/*
+
+  # The head can give its workers this role and no other.
+  PassWorkerRole:
+    Type: AWS::IAM::Policy
+    Condition: HasBucket
+    Properties:
+      PolicyName: pass-worker-role
+      Roles: [{ Ref: HeadRole }]
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: ["iam:PassRole"]
+            Resource:
+              - Fn::GetAtt: [WorkerRole, Arn]
+            Condition:
+              StringEquals: { "iam:PassedToService": ec2.amazonaws.com }
+
 Outputs:
   SecurityGroup: { Value: { Ref: Firewall } }
   HeadProfile: { Value: { Ref: HeadProfile } }
+  WorkerProfile: { Condition: HasBucket, Value: { Ref: WorkerProfile } }

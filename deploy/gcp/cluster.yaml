@@ -41,10 +41,10 @@ available_node_types:
               sourceImage: projects/ubuntu-os-cloud/global/images/family/ubuntu-2404-lts-amd64
         serviceAccounts: []
       machineType: e2-standard-2
-      # Ray's own account would administer all VMs and storage. Workers get none.
+      # Ray's own account would administer all VMs and storage. Workers get one only with --bucket.
       serviceAccounts:
         - email: <name>-head@<project>.iam.gserviceaccount.com
-          scopes: ["https://www.googleapis.com/auth/compute"]
+          scopes: <head_scopes>
   burstable:
     min_workers: 3
     max_workers: 3
@@ -83,3 +83,10 @@ worker_start_ray_commands:
   - >-
     source ~/rayshard-cluster/bundle/env.sh && ray stop &&
     ray start --address=$RAY_HEAD_IP:6379 --node-ip-address=$NODE_ADDRESS
+# Not a key of Ray's: `up --spot` adds these to the commands above.
+spot_worker_commands:
+  - >-
+    source ~/rayshard-cluster/bundle/env.sh &&
+    nohup setsid --fork python ~/rayshard-cluster/bundle/spot_watcher.py
+    gcp metadata.google.internal $RAY_HEAD_IP:6379
+    </dev/null >>~/rayshard-cluster/spot_watcher.log 2>&1

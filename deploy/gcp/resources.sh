@@ -1,13 +1,15 @@
 #!/bin/bash
-# What cluster.yaml needs besides VMs: a network, its firewall and the head's account.
+# What cluster.yaml needs besides VMs: a network, its firewall and the head's account. With a BUCKET,
+# also an account for the workers, and the right of both to read it.
 # `delete` also removes the VMs that Ray has left.
-# Usage: resources.sh create NAME PROJECT ZONE SSH_FROM | delete NAME PROJECT ZONE
+# Usage: resources.sh create|delete NAME PROJECT ZONE SSH_FROM [BUCKET]
 # Either can be run again after a failure.
 set -euo pipefail
-action=$1 name=$2 project=$3 zone=$4
+action=$1 name=$2 project=$3 zone=$4 bucket=${6:-}
 region=${zone%-*}
 subnet=10.77.0.0/24
 account=$name-head@$project.iam.gserviceaccount.com
+reader=$name-reader@$project.iam.gserviceaccount.com
 role=rayshardHead
 export CLOUDSDK_CORE_PROJECT=$project CLOUDSDK_CORE_DISABLE_PROMPTS=1
 
@@ -33,10 +35,31 @@ create() {
       printf 'compute.%s,' instances.{create,delete,get,list,setLabels,setMetadata} \
         disks.create subnetworks.{use,useExternalIp}
     )compute.zoneOperations.get"
-  # A new account takes a moment to become known.
+  grant projects add-iam-policy-binding "${binding[@]}"
+  if [ -n "$bucket" ]; then share_bucket; fi
+}
+
+share_bucket() {
+  exists iam service-accounts describe "$reader" ||
+    gcloud iam service-accounts create "$name-reader"
+  for member in "$account" "$reader"; do grant $(bucket_binding add "$member"); done
+  # The head can give its workers this account and no other.
+  gcloud iam roles update $role --project="$project" \
+    --add-permissions=compute.instances.setServiceAccount >/dev/null
+  grant iam service-accounts add-iam-policy-binding "$reader" \
+    --member="serviceAccount:$account" --role=roles/iam.serviceAccountUser
+}
+
+bucket_binding() {
+  echo storage buckets "$1-iam-policy-binding" "gs://$bucket" --member="serviceAccount:$2" \
+    --role=roles/storage.objectViewer --condition=None
+}
+
+# A new account takes a moment to become known.
+grant() {
   for wait in 0 10 20 30; do
     sleep $wait
-    gcloud projects add-iam-policy-binding "${binding[@]}" >/dev/null && return
+    gcloud "$@" >/dev/null && return
   done
   return 1
 }
@@ -56,7 +79,10 @@ delete() {
   gcloud compute networks list >/dev/null
   if exists iam service-accounts describe "$account"; then
     gcloud projects remove-iam-policy-binding "${binding[@]}" >/dev/null || true
-    gcloud iam service-accounts delete "$account"
+    remove_account "$account"
+  fi
+  if [ -n "$bucket" ] && exists iam service-accounts describe "$reader"; then
+    remove_account "$reader"
   fi
   # `ray down` misses stopped VMs, and any that the head was starting. A second look finds those.
   for _ in 1 2; do
@@ -67,6 +93,11 @@ delete() {
   remove firewall-rules "$name-nodes"
   remove "networks subnets" "$name" --region="$region"
   remove networks "$name"
+}
+
+remove_account() {
+  if [ -n "$bucket" ]; then gcloud $(bucket_binding remove "$1") >/dev/null || true; fi
+  gcloud iam service-accounts delete "$1"
 }
 
 # Compared here, because a filter of gcloud's may match part of a longer name.

@@ -3,12 +3,14 @@
 FROM python:3.11-slim
 # Keep equal to rayVersion in rayjob.yaml.
 ARG RAY_VERSION=2.61.0
+# For matrices in a bucket, as in: --build-arg EXTRAS='[s3,zarr]'
+ARG EXTRAS=
 
 # KubeRay's health probes may call wget.
 RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf /var/lib/apt/lists/*
 COPY pyproject.toml README.md LICENSE /src/
 COPY rayshard /src/rayshard
-RUN pip install --no-cache-dir "ray[default]==$RAY_VERSION" /src && rm -rf /src
+RUN pip install --no-cache-dir "ray[default]==$RAY_VERSION" "/src$EXTRAS" && rm -rf /src
 
 RUN useradd --create-home --uid 1000 rayshard
 USER 1000

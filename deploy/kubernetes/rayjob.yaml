@@ -57,6 +57,8 @@ spec:
           metadata: *metadata
           spec:
             <<: *pod
+            # On SIGTERM Ray drains the pod for up to 30 s, which is all of the default grace period.
+            terminationGracePeriodSeconds: 60
             # Pods on one machine straggle together.
             topologySpreadConstraints:
               - maxSkew: 1

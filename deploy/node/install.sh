@@ -25,7 +25,7 @@ from_the_registry() {
   else
     tools/bin/uv venv --managed-python --python "${PYTHON_VERSION%.*}" venv
   fi
-  install "bundle/$WHEEL"
+  install "bundle/$WHEEL$EXTRAS"
 }
 
 # The dependencies come from $PYTHON's environment, which is only read.
@@ -47,7 +47,8 @@ offline() {
 }
 
 if [ $# -gt 0 ]; then
-  install "$@"
+  # Resolved as one, or the newest boto3 would bring a botocore that s3fs cannot use.
+  install "bundle/$WHEEL$EXTRAS" "$@"
   exit
 fi
 rm -rf venv

@@ -38,11 +38,10 @@ launcher = cluster.Launcher("rayshard")
 UP = ["up", "aws", f"--ssh-from={owner}", f"--wheel={wheel}", "--no-launch"]
 
 
-def up_in_a_zone_without_t2():
+def refused_up(*options):
     with contextlib.redirect_stderr(io.StringIO()) as error:
-        status = cluster.main([*UP, "--zone=eu-north-1a"])
-    named = "has no t2.small" in error.getvalue()
-    return {"status": status, "made": launcher.folder.exists(), "names_the_type": named}
+        status = cluster.main([*UP, *options])
+    return {"status": status, "made": launcher.folder.exists(), "error": error.getvalue()}
 
 
 def up(*options):
@@ -90,7 +89,7 @@ def launch(config):
     provider.non_terminated_nodes({})
     provider.set_node_tags(spare[0], {"ray-node-status": "update-failed"})
     provider.terminate_nodes(spare)
-    return head_calls
+    return list(head_calls)  # a later launch would add to it
 
 
 def state():
@@ -104,6 +103,13 @@ def state():
         "service_roles": service_roles,
         "roles": [
             {
+                "arn": iam.get_role(RoleName=role)["Role"]["Arn"],
+                "profiles": [
+                    profile["Arn"]
+                    for profile in iam.list_instance_profiles_for_role(RoleName=role)[
+                        "InstanceProfiles"
+                    ]
+                ],
                 "attached": iam.list_attached_role_policies(RoleName=role)["AttachedPolicies"],
                 "inline": [
                     iam.get_role_policy(RoleName=role, PolicyName=name)["PolicyDocument"]
@@ -116,7 +122,11 @@ def state():
     }
 
 
-seen = {"wrong_zone": up_in_a_zone_without_t2(), "hashes": {"first": launch_hashes(up())}}
+seen = {
+    "wrong_zone": refused_up("--zone=eu-north-1a"),
+    "wrong_bucket": refused_up("--zone=us-east-2a", "--bucket=data"),
+    "hashes": {"first": launch_hashes(up())},
+}
 seen["newest_image"] = publish_a_newer_image()
 seen["hashes"]["again"] = launch_hashes(up())
 config = up("--spot")
@@ -125,4 +135,11 @@ cluster.Aws("us-east-2a", owner).allow_spot()  # the account has the role by now
 seen |= {"head_calls": launch(config), **state()}
 # Ray never saw the head come up, so `ray down` does not try to log in to it.
 assert cluster.main(["down"]) == 0
-Path("seen.json").write_text(json.dumps({**seen, "afterwards": state()}, default=str))
+seen["afterwards"] = state()
+
+boto3.client("s3", region_name="us-east-1").create_bucket(Bucket="data")
+launch(up("--bucket=data"))
+seen["with_bucket"] = state() | {"settings": (launcher.bundle / "settings.sh").read_text()}
+assert cluster.main(["down"]) == 0
+seen["after_bucket"] = state()
+Path("seen.json").write_text(json.dumps(seen, default=str))

@@ -94,8 +94,37 @@ def test_workers_bear_the_tag_that_the_heads_rights_depend_on(aws):
         assert "IamInstanceProfile" not in request
 
 
-def test_a_zone_without_the_instance_types_is_refused_before_anything_is_made(aws):
-    assert aws.wrong_zone == {"status": 2, "made": False, "names_the_type": True}
+@pytest.mark.parametrize(
+    ("case", "words"), [("wrong_zone", "has no t2.small"), ("wrong_bucket", "no bucket data")]
+)
+def test_a_wrong_zone_or_bucket_is_refused_before_anything_is_made(aws, case, words):
+    outcome = getattr(aws, case)
+    assert (outcome["status"], outcome["made"]) == (2, False)
+    assert words in outcome["error"]
+
+
+def rights_beyond_ec2(role):
+    assert not role["attached"]
+    return {
+        (action, resource)
+        for document in role["inline"]
+        for statement in yaml.safe_load(str(document))["Statement"]
+        for action in statement["Action"]
+        for resource in statement["Resource"]
+        if not action.startswith("ec2:")
+    }
+
+
+def test_with_a_bucket_every_machine_may_read_it_and_no_more(aws):
+    worker, head = sorted(aws.with_bucket["roles"], key=lambda role: len(role["inline"]))
+    reading = {("s3:ListBucket", "arn:aws:s3:::data"), ("s3:GetObject", "arn:aws:s3:::data/*")}
+    assert rights_beyond_ec2(worker) == reading
+    assert "ec2:" not in str(worker["inline"])
+    assert rights_beyond_ec2(head) == reading | {("iam:PassRole", worker["arn"])}
+    machines = running(SimpleNamespace(**aws.with_bucket))
+    profiles = Counter(machine["IamInstanceProfile"]["Arn"] for machine in machines)
+    assert profiles == {head["profiles"][0]: 1, worker["profiles"][0]: 5}
+    assert "EXTRAS='[s3,hdf5,parquet,zarr]'" in aws.with_bucket["settings"]
 
 
 def test_repeating_up_keeps_the_head_though_a_newer_image_is_out(aws):
@@ -111,7 +140,9 @@ def test_spot_replaces_the_workers_and_not_the_head(aws):
     assert aws.service_roles == ["/aws-service-role/spot.amazonaws.com/"]
 
 
-def test_teardown_terminates_and_leaves_nothing(aws):
+@pytest.mark.parametrize("when", ["afterwards", "after_bucket"])
+def test_teardown_terminates_and_leaves_nothing(aws, when):
     assert aws.keys
-    assert {i["State"]["Name"] for i in aws.afterwards["instances"]} == {"terminated"}
-    assert [aws.afterwards[kind] for kind in ("groups", "roles", "keys")] == [[], [], []]
+    left = getattr(aws, when)
+    assert {i["State"]["Name"] for i in left["instances"]} == {"terminated"}
+    assert [left[kind] for kind in ("groups", "roles", "keys")] == [[], [], []]

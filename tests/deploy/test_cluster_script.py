@@ -26,6 +26,8 @@ def command(cluster, monkeypatch, capsys):
         ("up aws --zone us-east-2a --ssh-from 0.0.0.0/0", "not your own address"),
         ("up aws --zone us-east-2a --ssh-from home", "not an IPv4 address"),
         ("up aws --zone us-east-2 --ssh-from 203.0.113.7", "look like us-east-2a"),
+        ("up aws --zone us-east-2a --ssh-from 203.0.113.7 --bucket data*", "name alone"),
+        ("up aws --zone us-east-2a --ssh-from 203.0.113.7 --bucket s3://data/A", "name alone"),
         (f"{SSH} --worker 127.0.0.2,slow", "labels look like"),
         (f"{SSH} --worker 127.0.0.2 --wheel numpy.whl", "not a wheel of rayshard"),
         (f"{SSH} --worker 127.0.0.2 --spot", "unrecognized arguments: --spot"),

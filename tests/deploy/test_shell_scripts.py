@@ -32,6 +32,28 @@ def test_gcps_firewall_admits_only_the_owner_and_the_nodes(deploy, stand_in):
     assert calls(gcloud).count("firewall-rules create") == 2
 
 
+@pytest.mark.parametrize("bucket", ["", "data"])
+def test_gcps_machines_may_read_the_bucket_alone_and_only_until_down(deploy, stand_in, bucket):
+    head, reader = (f"trial-{name}@p.iam.gserviceaccount.com" for name in ("head", "reader"))
+    grants = {("p", head, "projects/p/roles/rayshardHead")}
+    if bucket:
+        grants |= {("gs://data", one, "roles/storage.objectViewer") for one in (head, reader)}
+    # This one goes with the account that it is set on.
+    passing = {(reader, head, "roles/iam.serviceAccountUser")} if bucket else set()
+
+    def bindings(action, verb, script):
+        gcloud = stand_in("gcloud", script)
+        done = bash(deploy / "gcp/resources.sh", action, "trial", "p", "r-a", "::1", bucket)
+        assert done.returncode == 0
+        binding = rf"{verb}-iam-policy-binding (\S+) --member=serviceAccount:(\S+) --role=(\S+)"
+        return set(re.findall(binding, calls(gcloud))), calls(gcloud)
+
+    assert bindings("create", "add", "[[ $* != *describe* ]]")[0] == grants | passing
+    removed, log = bindings("delete", "remove", "")
+    assert removed == grants
+    assert re.findall(r"accounts delete (\S+)", log) == ([head, reader] if bucket else [head])
+
+
 def test_gcps_teardown_sweeps_its_own_vms_and_no_others(deploy, stand_in, tmp_path):
     others = "longer\ttrial-2\ttrial-2\nnamesake\ttrial\tdefault\nguest\t\ttrial\n"
     vms = tmp_path / "vms"
@@ -85,7 +107,9 @@ def test_waiting_for_the_ray_job_ends_however_the_job_does(
 )
 def test_machines_agree_on_a_python_that_uv_has(deploy, stand_in, tmp_path, pinned, asked):
     bundle = shutil.copytree(deploy / "node", tmp_path / "rayshard-cluster/bundle")
-    (bundle / "settings.sh").write_text(f"WHEEL=w.whl PYTHON= PYTHON_VERSION={pinned} LABELS=")
+    (bundle / "settings.sh").write_text(
+        f"WHEEL=w.whl EXTRAS=[s3] PYTHON= PYTHON_VERSION={pinned} LABELS="
+    )
     uv = stand_in("uv", "if [[ $* == 'python list'*3.11.7 ]]; then echo cpython-3.11.7; fi")
     python = stand_in("python")
     stand_in("python3", f"mkdir tools && ln -s {uv.parent} tools/bin")
@@ -93,3 +117,6 @@ def test_machines_agree_on_a_python_that_uv_has(deploy, stand_in, tmp_path, pinn
     assert calls(uv).splitlines()[-1] == f"venv {asked} venv"
     # A later uv could give a machine that joins later another patch.
     assert re.search(r" uv==\d", calls(python))
+    assert calls(python).endswith(" bundle/w.whl[s3]\n")
+    assert bash(bundle / "install.sh", "boto3", HOME=str(tmp_path)).returncode == 0
+    assert calls(python).endswith(" bundle/w.whl[s3] boto3\n")
