@@ -116,18 +116,16 @@ def run(launcher: Launcher, options: Namespace) -> None:
     launcher.require_up()
     remote = f"{REMOTE}/job-{job}"
     if options.scenario:
-        scenario, profile = "scenario.toml", ""
+        work = "rayshard run scenario.toml --address auto --delays none --out results/run"
         with tempfile.TemporaryDirectory(dir=launcher.folder) as folder:
             stage_inputs(options.scenario, Path(folder))
             launcher.ray("rsync-up", f"{folder}/", f"{remote}/")
     else:
-        scenario = "results/cluster.toml"
-        profile = f"rayshard profile -o {scenario} --address auto &&"
+        work = f"cd results && bash {REMOTE}/bundle/study.sh"
     out.mkdir(parents=True, exist_ok=True)
     try:
         launcher.on_head(
-            f"mkdir -p {remote}/results && cd {remote} && {profile} rayshard run {scenario} "
-            f"--address auto --delays none --out results/run {shlex.join(options.passed_on)}"
+            f"mkdir -p {remote}/results && cd {remote} && {work} {shlex.join(options.passed_on)}"
         )
     finally:
         # A run that failed or was interrupted still has its finished rounds.

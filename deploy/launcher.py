@@ -99,7 +99,7 @@ class Launcher:
     ) -> None:
         """Gather what every node gets: the wheel, the pins and the scripts of node/."""
         shutil.rmtree(self.bundle, ignore_errors=True)
-        shutil.copytree(DEPLOY / "node", self.bundle, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(DEPLOY / "node", self.bundle)
         if wheel:
             shutil.copy(wheel, self.bundle)
         else:

@@ -74,7 +74,7 @@ def parse(arguments: list[str]) -> Namespace:
         help="run on the cluster, and bring the report back",
         epilog="Options after -- go to `rayshard run`.",
     )
-    run.add_argument("scenario", nargs="?", help="default: profile the cluster")
+    run.add_argument("scenario", nargs="?", help="default: profile and measure the workers")
     run.add_argument("--out", type=Path, help="a new folder for the results (default: in runs/)")
 
     execute = steps.add_parser("exec", help="run any command on the head")

@@ -16,7 +16,6 @@ from typing import Any, ClassVar
 import yaml
 from aws_stack import Stack
 from launcher import DEPLOY, Launcher, call, template
-from node.spot_watcher import GCP_NOTICE_SECONDS
 
 from rayshard.errors import InputError, RunError
 
@@ -184,8 +183,8 @@ class Gcp:
             "instanceTerminationAction": "DELETE",
             "onHostMaintenance": "TERMINATE",
             "automaticRestart": False,
-            # By default the shutdown begins with the warning.
-            "preemptionNoticeDuration": {"seconds": str(GCP_NOTICE_SECONDS)},
+            # By default the shutdown begins with the warning. node/spot_watcher.py counts on this.
+            "preemptionNoticeDuration": {"seconds": "120"},
         }
         return {"scheduling": scheduling}
 

@@ -15,7 +15,7 @@ RUN pip install --no-cache-dir "ray[default]==$RAY_VERSION" "/src$EXTRAS" && rm 
 RUN useradd --create-home --uid 1000 rayshard
 USER 1000
 WORKDIR /home/rayshard
-COPY deploy/kubernetes/job.sh ./
+COPY deploy/kubernetes/job.sh deploy/node/study.sh ./
 # Without this file Ray asks the clouds' metadata addresses where it runs.
 RUN echo '{}' >ray_bootstrap_config.yaml
 # Ray reports once that reporting is off. Nothing listens at this address.

@@ -4,6 +4,5 @@
 set -euo pipefail
 mkdir -p ~/results
 cd ~/results
-rayshard profile -o cluster.toml --address auto
-rayshard run cluster.toml --address auto --delays none --out run "$@"
+bash ~/study.sh "$@"
 rayshard report run

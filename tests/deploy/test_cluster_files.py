@@ -145,3 +145,5 @@ def test_the_image_fits_the_job_and_the_package(deploy):
     sources = " ".join(re.findall(r"^COPY (.+) \S+$", dockerfile, re.MULTILINE)).split()
     assert sources
     assert all((deploy.parent / source).exists() for source in sources)
+    admitted = (deploy / "kubernetes/Dockerfile.dockerignore").read_text().split()
+    assert all(f"!{source}" in admitted for source in sources)

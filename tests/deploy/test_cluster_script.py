@@ -1,6 +1,7 @@
 """deploy/cluster.py up to the point where it would contact a machine."""
 
 import shutil
+import tomllib
 
 import numpy as np
 import pytest
@@ -107,3 +108,18 @@ def test_staged_inputs_load_without_the_originals(cluster, tmp_path):
     moved = load_scenario(staged.rename(tmp_path / "elsewhere") / "scenario.toml")
     assert [np.load(master.matrix).sum() for master in moved.masters] == [12, 30]
     assert moved.workers == original.workers
+
+
+def test_a_folder_is_staged_whole_and_a_bucket_is_left_to_the_machines(
+    cluster, monkeypatch, tmp_path
+):
+    (tmp_path / "A.zarr/c").mkdir(parents=True)
+    (tmp_path / "A.zarr/c/0").write_text("chunk")
+    masters = [{"matrix": str(tmp_path / "A.zarr")}, {"matrix": "s3://data/B.zarr"}]
+    monkeypatch.setattr(cluster, "load_scenario", lambda name: None)
+    monkeypatch.setattr(cluster, "scenario_to_dict", lambda scenario: {"masters": masters})
+    (staged := tmp_path / "staged").mkdir()
+    cluster.stage_inputs("s.toml", staged)
+    local, remote = tomllib.loads((staged / "scenario.toml").read_text())["masters"]
+    assert (staged / local["matrix"] / "c/0").read_text() == "chunk"
+    assert remote["matrix"] == "s3://data/B.zarr"

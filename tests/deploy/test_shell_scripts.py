@@ -6,6 +6,9 @@ import shutil
 import subprocess
 
 import pytest
+from typer.main import get_command
+
+from rayshard.cli.main import app
 
 
 def bash(*arguments, **environment):
@@ -120,3 +123,28 @@ def test_machines_agree_on_a_python_that_uv_has(deploy, stand_in, tmp_path, pinn
     assert calls(python).endswith(" bundle/w.whl[s3]\n")
     assert bash(bundle / "install.sh", "boto3", HOME=str(tmp_path)).returncode == 0
     assert calls(python).endswith(" bundle/w.whl[s3] boto3\n")
+
+
+@pytest.mark.parametrize(
+    ("given", "mode", "rounds", "policies"),
+    [
+        ("", "resident", 2000, ["uncoded-balanced", "stream"]),
+        ("--rounds=5 --policy direct", "resident", 5, ["direct"]),
+        ("--mode ship --rounds 7 -p uncoded", "ship", 7, ["uncoded"]),
+        ("--rounds 7 --mode=ship", "ship", 7, ["uncoded-balanced", "stream"]),
+    ],
+)
+def test_the_job_studies_the_workers_unless_told_otherwise(
+    deploy, stand_in, tmp_path, given, mode, rounds, policies
+):
+    rayshard = stand_in("rayshard")
+    shutil.copy(deploy / "node/study.sh", tmp_path)
+    assert bash(deploy / "kubernetes/job.sh", *given.split(), HOME=str(tmp_path)).returncode == 0
+    # As the real commands would read them.
+    profile, run, _ = (
+        get_command(app).commands[name].make_context(name, arguments).params
+        for name, *arguments in map(str.split, calls(rayshard).splitlines())
+    )
+    assert (profile["mode"], run["mode"]) == (mode, mode)
+    assert profile["workers_only"] == (mode == "resident")
+    assert (run["rounds"], list(run["policy"])) == (rounds, policies)
