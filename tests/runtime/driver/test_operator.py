@@ -3,6 +3,7 @@ import gc
 import multiprocessing
 import pickle
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,9 +11,12 @@ import psutil
 import pytest
 import ray
 import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.sparse import linalg
 
 import rayshard
+from rayshard.coding.operation import Operation
 
 pytestmark = pytest.mark.usefixtures("ray_running")
 
@@ -45,6 +49,125 @@ def test_products_and_adjoints_match_numpy(tall, shape, dtype):
     close(tall @ x, TALL @ x)
     close(tall.H @ y, TALL.T @ y)
     assert (tall @ x).flags.writeable
+
+
+@pytest.fixture(scope="module")
+def pairs(cluster, tall):
+    """Operators beside SciPy's own. Equal sides and sides of 1 hide a mistaken axis."""
+    square = (TALL[:3, :3] + 1j * TALL[3:6, :3]).astype(np.complex64)
+    column = TALL[:4, :1]
+    with (
+        cluster.operator(square) as second,
+        cluster.operator(scipy.sparse.csr_array(column)) as third,
+    ):
+        yield [
+            (op, linalg.aslinearoperator(A))
+            for op, A in [(tall, TALL), (second, square), (third, column)]
+        ]
+
+
+def identity(op):
+    return linalg.aslinearoperator(np.eye(op.shape[1]))
+
+
+GRAMS = {
+    "H @": lambda A: A.H @ A,
+    "H *": lambda A: A.H * A,
+    "dot": lambda A: A.adjoint().dot(A),
+    "scaled first": lambda A: 2j * A.H @ A,
+    "both scaled": lambda A: (A * (1 - 2j)).H @ (A / 4),
+    "negative": lambda A: -A.H @ A,
+    "conjugate": lambda A: A.T @ A.H.T,
+    "ridge": lambda A: A.H @ A / 3 + 0.1 * identity(A),
+}
+FORMS = GRAMS | {
+    "itself": lambda A: A,
+    "multiple": lambda A: (0.5 + 1j) * A,
+    "T @": lambda A: A.T @ A,
+    "outer": lambda A: A @ A.H,
+    "squared": lambda A: (A.H @ A) ** 2,
+}
+# SciPy widens a single-precision product by a scalar in some methods and versions only.
+SCALED = {"scaled first", "both scaled", "negative", "ridge", "multiple"}
+FLIPS = st.lists(st.sampled_from(["H", "T"]), max_size=2)
+METHODS = "matvec rmatvec matmat rmatmat dot __matmul__ __mul__ __call__ __rmatmul__ __rmul__ rdot"
+
+
+@settings(max_examples=400, derandomize=True, deadline=None, database=None)
+@given(seed=st.integers(0, 2**32), form=st.sampled_from(list(FORMS)), flips=FLIPS)
+def test_every_method_and_shape_gives_what_scipys_dense_operator_gives(pairs, seed, form, flips):
+    rng = np.random.default_rng(seed)
+    ours, dense = map(FORMS[form], pairs[rng.integers(len(pairs))])
+    for flip in flips:
+        ours, dense = getattr(ours, flip), getattr(dense, flip)
+    assert ours.shape == dense.shape
+    assert ours.dtype == dense.dtype or (flips and form in SCALED)
+
+    side, other, more = int(rng.choice(dense.shape)), *map(int, rng.integers(4, size=2))
+    shapes = [(side,), (side, 1), (side, other), (other, side), (side, side), (other + 1,)]
+    shapes += [(more, side, other), (more, other, side), (2, more, side, other)]
+    x = 3 * rng.standard_normal(shapes[rng.integers(len(shapes))])
+    x = [x, x.astype(int), x.astype("f4"), x * (1 - 2j), np.asfortranarray(x), x.tolist()][
+        rng.integers(6)
+    ]
+    for method in filter(lambda name: hasattr(dense, name), METHODS.split()):
+        with warnings.catch_warnings():
+            # SciPy 1.18 deprecates a column in `matvec`, for both.
+            warnings.simplefilter("ignore", FutureWarning)
+            try:
+                expected = getattr(dense, method)(x)
+            except ValueError:
+                with pytest.raises(ValueError):
+                    getattr(ours, method)(x)
+                continue
+            result = getattr(ours, method)(x)
+        if form in SCALED:
+            result = result.astype(expected.dtype, casting="safe")
+        digits = 1e-4 if dense.shape == (3, 3) else 1e-11
+        close(result, expected, digits * np.abs(expected).max(initial=1))
+
+
+@pytest.mark.parametrize("form", GRAMS)
+def test_the_gram_matrix_is_asked_for_as_one_product(pairs, form, monkeypatch):
+    for op, dense in pairs:
+        asked, multiply = [], op._shards.multiply
+
+        def note(vectors, operation, asked=asked, multiply=multiply):
+            asked.append(operation)
+            return multiply(vectors, operation)
+
+        monkeypatch.setattr(op._shards, "multiply", note)
+        ours, expected = GRAMS[form](op), GRAMS[form](dense)
+        x = RNG.standard_normal((op.shape[1], 4))
+        close(ours @ x, expected @ x, 1e-3)
+        close(ours.T @ x[:, 0], expected.T @ x[:, 0], 1e-3)
+        assert asked == [Operation.GRAM] * 2
+        if op.dtype.kind == "f":
+            close(op.T @ op @ x, dense.T @ dense @ x)
+            assert asked == [Operation.GRAM] * 3
+
+
+def test_the_adjoint_of_one_operator_times_another_is_no_gram_matrix(cluster, tall):
+    with cluster.operator(TALL[::-1]) as other:
+        close(tall.H @ other @ np.ones(23), TALL.T @ TALL[::-1].sum(axis=1))
+
+
+def test_pylops_gets_a_vector_for_a_vector(tall):
+    pylops = pytest.importorskip("pylops")
+    for ours, matrix in (tall, TALL), (tall.T, TALL.T), (tall.H @ tall, TALL.T @ TALL):
+        wrapped = pylops.aslinearoperator(ours)
+        x, y = (RNG.standard_normal((n, 3)) for n in matrix.shape[::-1])
+        close(wrapped.matmat(x), matrix @ x)
+        close(wrapped.rmatmat(y), matrix.T @ y)
+        close(pylops.Kronecker(wrapped, pylops.Identity(3)) @ x.ravel(), (matrix @ x).ravel())
+
+
+def test_sparse_vectors_and_numpy_matrices_are_multiplied(tall):
+    x = RNG.standard_normal((23, 1))
+    close(tall @ scipy.sparse.csr_array(x), TALL @ x)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        close(np.asarray(tall.matvec(np.asmatrix(x))), TALL @ x)
 
 
 def test_a_wide_batch_is_split(tall, monkeypatch):
