@@ -1,8 +1,17 @@
-"""Least squares by gradient descent: each step is one product with A and one with its adjoint."""
+"""Ridge regression by conjugate gradients on the normal equations, at one trip for each step.
+
+`op.H @ op` squares A's condition number κ, so x loses about twice the digits that κ has. That suits
+a well-conditioned or regularised problem. With κ above about 1e4, use `lsqr(op, b, damp=...)`,
+which takes two trips for each step and never squares A.
+"""
 
 import numpy as np
+from scipy.sparse import eye_array
+from scipy.sparse.linalg import aslinearoperator, cg
 
 import rayshard
+
+PENALTY = 0.1
 
 
 def main() -> None:
@@ -12,11 +21,13 @@ def main() -> None:
 
     with rayshard.Cluster(workers=3) as cluster:
         op = cluster.operator(A, tolerate=1)
-        x = np.zeros(50)
-        for _ in range(40):
-            x -= op.H @ (op @ x - b) / len(A)
+        normal = op.H @ op + PENALTY * aslinearoperator(eye_array(50))
+        x, _ = cg(normal, op.H @ b, rtol=1e-12)
 
-    print(f"distance from NumPy's solution: {np.linalg.norm(x - np.linalg.lstsq(A, b)[0]):.1e}")
+    # The same problem as plain least squares, with a row added for each penalty.
+    stacked = np.vstack([A, np.sqrt(PENALTY) * np.eye(50)])
+    expected = np.linalg.lstsq(stacked, np.concatenate([b, np.zeros(50)]))[0]
+    print(f"distance from NumPy's solution: {np.linalg.norm(x - expected):.1e}")
 
 
 if __name__ == "__main__":
