@@ -18,6 +18,7 @@ from rayshard.model.rounds import RoundRecord
 from rayshard.model.scenario import Scenario
 from rayshard.planning.adaptation import Adapter
 from rayshard.runtime.driver.pool import Pool
+from rayshard.runtime.driver.sampling import subscribe
 from rayshard.runtime.settings import Limits
 
 _MOST_FAILURES_IN_A_ROW = 20
@@ -51,6 +52,7 @@ def play_rounds(
         if schedule.out:
             settings = _settings(pool, schedule, players)
             writer = stack.enter_context(RunWriter(schedule.out, schedule.plans, settings))
+            stack.callback(subscribe(pool, writer.counters.add))
         failures = 0
         for round_index in range(schedule.rounds):
             for player in players:

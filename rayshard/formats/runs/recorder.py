@@ -17,6 +17,7 @@ from typing import Any
 
 from rayshard.errors import RayshardError
 from rayshard.formats.runs.records import RunWriter
+from rayshard.model.measured.counters import Counters
 from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord, RoundRecord
 
@@ -57,6 +58,11 @@ class ProductRecorder:
     def add_failure(self, reason: str) -> None:
         """Count a product that raised an error."""
         self._pick(float("inf"), lambda index: RoundRecord(index, self._policy, (), reason))
+
+    def add_counters(self, counters: Counters) -> None:
+        """This alone may be called from a second thread."""
+        if writer := self._writer:
+            writer.counters.add(counters)
 
     def revise(self, plan: Plan) -> None:
         """Later products follow `plan`. They stay under the first plan's policy."""

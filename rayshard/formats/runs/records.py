@@ -1,6 +1,6 @@
 """Saved runs. A directory holds any number of them, in the folders run-001, run-002, ...
 
-Each has a run.json and a rounds.jsonl that grows by a line a round.
+Each has a run.json, a rounds.jsonl that grows by a line a round, and perhaps a counters.jsonl.
 """
 
 import json
@@ -21,9 +21,11 @@ from pydantic_core import to_json
 from rayshard import __version__
 from rayshard.errors import InputError, RunError
 from rayshard.formats.atomic import atomic_file, write_text
+from rayshard.formats.runs.counters import FILE_NAME, CounterLog, read_counters
 from rayshard.formats.scenarios.files import scenario_from_dict, scenario_to_dict
 from rayshard.formats.text import read_text, reading
 from rayshard.formats.versions import check_format
+from rayshard.model.measured.counters import Counters
 from rayshard.model.plan import MasterPlan, Plan
 from rayshard.model.rounds import RoundRecord
 from rayshard.model.scenario import Scenario
@@ -59,6 +61,7 @@ class SavedRun:
     rounds: tuple[RoundRecord, ...]
     revisions: tuple[Revision, ...]
     weights: dict[int, float] = field(default_factory=dict)
+    counters: tuple[Counters, ...] = ()
 
     @property
     def name(self) -> str:
@@ -118,6 +121,7 @@ class RunWriter:
         except OSError as error:
             raise InputError(f"Cannot save runs in {directory}: {error.strerror}.") from error
         write_text(self.folder / "run.json", text)
+        self.counters = CounterLog(self.folder / FILE_NAME)
 
     @property
     def size(self) -> int:
@@ -244,7 +248,8 @@ def _read_run(folder: Path) -> SavedRun:
     except (ValueError, KeyError, TypeError) as error:
         reason = f"no {error}" if isinstance(error, KeyError) else str(error).splitlines()[0]
         raise InputError(f"{place} is damaged ({reason}). Restore or remove it.") from error
-    return SavedRun(folder, *about, plans, tuple(rounds), tuple(revisions), weights)
+    counters = read_counters(folder / FILE_NAME)
+    return SavedRun(folder, *about, plans, tuple(rounds), tuple(revisions), weights, counters)
 
 
 def _plan_from_dict(stored: dict[str, Any], scenario: Scenario) -> Plan:

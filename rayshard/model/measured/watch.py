@@ -31,7 +31,8 @@ class Watch:
     In a `full` round every node has an even share, and otherwise one row to a chunk. `started`
     counts from the watch's start, and the other times from the round's. They are NaN for a node
     that was not sent its task, or did not finish it. Nodes outnumber cores on `crowded` machines.
-    `chunks_arrived` has a third axis, for the chunks, and is NaN past those that came.
+    `chunks_arrived` has a third axis, for the chunks, and is NaN past those that came. The watch
+    `began` at that Unix time.
     """
 
     nodes: tuple[WatchedNode, ...]
@@ -44,6 +45,7 @@ class Watch:
     arrived: np.ndarray
     compute: np.ndarray
     chunks_arrived: np.ndarray
+    began: float = 0.0
 
     @property
     def seconds(self) -> float:

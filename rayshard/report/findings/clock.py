@@ -33,6 +33,7 @@ class Clock:
         # Longer than this, and the record is blind: nothing was saved, or the program was away.
         self.longest_gap_s = 4 * float(max(np.median(gaps if gaps.size else 0), np.median(delays)))
         self.watched_s = float(delays.sum() + gaps[gaps <= self.longest_gap_s].sum())
+        self._ahead = np.array([_began(record) for record in self.rounds]) - self.starts
         self._turn_marks = np.add.outer(self.turns, [0, 1 - 1e-3]).ravel()
         self._time_marks = np.column_stack([self.starts, self.ends]).ravel()
 
@@ -40,6 +41,10 @@ class Clock:
         """When a master of `rounds[index]` began."""
         lag = (master.started_at or 0) - _began(self.rounds[index]) if self.exact else 0
         return float(self.starts[index]) + lag
+
+    def unix(self, time_s: float) -> float:
+        """Only for an `exact` clock."""
+        return time_s + float(np.interp(time_s, self.starts, self._ahead))
 
     def start_of_turn(self, turn: int) -> float:
         return float(np.interp(turn, self._turn_marks, self._time_marks))

@@ -7,13 +7,14 @@ from rayshard.formats.runs.records import SavedRun
 from rayshard.report.findings.clock import Clock
 from rayshard.report.findings.comparison import LEAST_ROUNDS, Comparison, Lead
 from rayshard.report.findings.replay import Cost
-from rayshard.report.findings.stragglers import Straggler
+from rayshard.report.findings.stragglers import StallGroup, Straggler
 from rayshard.report.outcomes import ROUNDS_NEEDED, Outcome, tasks
 from rayshard.report.units import format_time
 
 _MOST_NAMED = 4
 _NEGLIGIBLE = 0.01
 _MUCH_OVERHEAD, _MUCH_HEAVY_WORK = 1.5, 0.2
+_TIMES = {1: "once", 2: "twice"}
 _SOURCES = {"model": "drawn from the scenario's laws", "trace": "replayed from the scenario"}
 
 
@@ -87,6 +88,8 @@ def culprits(stragglers: Sequence[Straggler], clock: Clock) -> Iterator[str]:
         if straggler.cost_s < _NEGLIGIBLE * min(clock.usual_round_s.values()):
             cost = "but rounds do not wait for it"
         yield f"{straggler.node} {habit(straggler, clock)}, {cost}."
+        if straggler.cause != "injected":
+            yield straggler.diagnosis.sentence(straggler.node)
     if rest := stragglers[_MOST_NAMED:]:
         yield f"{_count(len(rest), 'more node')} straggled, at less cost."
 
@@ -97,9 +100,8 @@ def habit(straggler: Straggler, clock: Clock) -> str:
         return f"fell silent in round {straggler.first_round} and did not come back"
     habits = []
     if straggler.stall_s:
-        times = "once" if straggler.stalls == 1 else f"{straggler.stalls:,} times"
-        length = f"{'about' if clock.exact else 'at least'} {format_time(straggler.stall_s)}"
-        habits.append(f"stalled {times} for {length} ({straggler.stalled_share:.0%} of the time)")
+        how = stall_phrase(straggler.stall_groups, clock.exact)
+        habits.append(f"stalled {how} ({straggler.stalled_share:.0%} of the time)")
     if straggler.slowdown:
         when = "".join(
             f" {word} about round {index}"
@@ -108,6 +110,16 @@ def habit(straggler: Straggler, clock: Clock) -> str:
         )
         habits.append(f"was steadily slow{when} ({straggler.slowdown:.1f} times the median node)")
     return ", ".join(habits) or "was often late, though neither steadily nor in long stalls"
+
+
+def stall_phrase(groups: Sequence[StallGroup], exact: bool = True) -> str:
+    """How often and how long, so that the counts times the lengths make the time stalled."""
+    parts = [
+        f"{_TIMES.get(group.count, f'{group.count:,} times')} for "
+        f"{'about' if exact else 'at least'} {format_time(group.length_s)}"
+        for group in groups
+    ]
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
 def cautions(outcomes: Sequence[Outcome], calm: bool) -> Iterator[str]:

@@ -12,7 +12,13 @@ from rayshard.report.findings.comparison import LEAST_ROUNDS, Comparison, compar
 from rayshard.report.findings.replay import Cost, straggling_cost
 from rayshard.report.findings.speeds import find_slow_spells
 from rayshard.report.findings.stalls import Stall, find_stalls
-from rayshard.report.findings.stragglers import Straggler, blame, stalled_in, telling_stalls
+from rayshard.report.findings.stragglers import (
+    Straggler,
+    blame,
+    stalled_in,
+    telling_stalls,
+    with_causes,
+)
 from rayshard.report.outcomes import Outcome, outcomes_of, tasks
 
 # The share of a round that jitter must cost to matter: on real machines, where some is certain,
@@ -72,7 +78,7 @@ def findings_of(run: SavedRun) -> Findings:
     stalls = telling_stalls(find_stalls(clock, outcomes, spells), clock, nodes)
     apart = run.workers_apart
     costs = {o.policy: straggling_cost(o, stalled_in(o, stalls, clock), apart) for o in outcomes}
-    stragglers = blame(stalls, spells, costs, clock, nodes)
+    stragglers = with_causes(blame(stalls, spells, costs, clock, nodes), stalls, run, clock)
     comparison = compare(outcomes, run.settings.get("objective", "mean"))
     calm = not stragglers and not _jitter_matters(run, costs, comparison)
     advice = Adviser(run, outcomes).advise(calm, comparison, stragglers, stalls)

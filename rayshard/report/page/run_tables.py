@@ -110,10 +110,16 @@ def straggler_table(findings: Findings, clock: Clock) -> str:
         return three_figures(seconds * per_second) if seconds >= 1e-3 * cost.measured_s else _NONE
 
     rows = (
-        [f"{s.node} {habit(s, clock)}", *(added(cost, s.node) for cost in findings.costs.values())]
+        [
+            f"{s.node} {habit(s, clock)}",
+            s.host or _NONE,
+            s.cause,
+            *(added(cost, s.node) for cost in findings.costs.values()),
+        ]
         for s in findings.stragglers
     )
-    return table([f"the {unit} that a node adds to a mean round of", *findings.costs], rows)
+    costs = (f"{unit} added to a mean round of {policy}" for policy in findings.costs)
+    return table(["straggler", "machine", "cause", *costs], rows)
 
 
 def work_table(outcomes: Sequence[Outcome]) -> str:

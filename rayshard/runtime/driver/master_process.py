@@ -58,6 +58,10 @@ class MasterProcess:
         return pid
 
     @property
+    def actor(self) -> Any:
+        return self._actor
+
+    @property
     def by_ray(self) -> bool:
         return self._requester is None
 

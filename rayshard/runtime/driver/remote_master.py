@@ -87,6 +87,11 @@ class RemoteMaster:
     def closed(self) -> bool:
         return self._setup is None
 
+    @property
+    def actor(self) -> Any:
+        """Ray's handle on it, or None while it starts."""
+        return process.actor if (process := self._started) else None
+
     def worker_died(self, contact: WorkerContact) -> None:
         self._tell("retire", contact)
 

@@ -28,6 +28,7 @@ from rayshard.runtime.wire.mailbox import Peer
 from rayshard.runtime.wire.messages import Answer, Request, pack, unpack
 from rayshard.runtime.wire.requests import serve_requests
 from rayshard.runtime.worker.actor import WorkerContact
+from rayshard.runtime.worker.monitor import Monitor
 from rayshard.runtime.worker.shards import Fill, Shards
 
 _LEAST_SETUP_TIMEOUT_S = 3.0
@@ -70,7 +71,7 @@ class JobStatus:
     notices: tuple[str, ...]
 
 
-class MasterActor:
+class MasterActor(Monitor):
     """A threaded actor: other calls arrive while a round runs, or while a job is prepared."""
 
     def __init__(self, setup: MasterSetup, cpus: int) -> None:

@@ -1,5 +1,6 @@
 """Saving one kind of an operator's products as a run."""
 
+import atexit
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -9,6 +10,7 @@ from rayshard.formats.runs.recorder import ProductRecorder
 from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord
 from rayshard.runtime.driver.pool import Pool
+from rayshard.runtime.driver.sampling import subscribe
 
 
 class Recording:
@@ -18,6 +20,9 @@ class Recording:
         workers = [asdict(contact.info) for contact in pool.contacts.copy().values()]
         settings = settings | {"channel": pool.settings.channel, "workers": workers}
         self._recorder = ProductRecorder(directory, plan, settings)
+        self._end_sampling = subscribe(pool, self._recorder.add_counters)
+        # Ahead of the recorder's own, so that the last counters are saved.
+        atexit.register(self.close)
 
     def revise(self, plan: Plan) -> None:
         self._recorder.revise(plan)
@@ -29,4 +34,6 @@ class Recording:
         self._recorder.add_failure(reason)
 
     def close(self) -> None:
+        atexit.unregister(self.close)
+        self._end_sampling()
         self._recorder.close()

@@ -1,0 +1,194 @@
+"""Why a node straggled, by what its kernel counted while it was late, and what to do about it."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from rayshard.model.measured.counters import TICK_S, Counters
+from rayshard.model.measured.stalls import History
+from rayshard.model.measured.watch import Watch
+from rayshard.report.findings.evidence import Evidence, Excess, Lateness
+from rayshard.report.units import format_time
+
+Cause = Literal["paused", "cpu", "quota", "steal", "memory", "network", "injected", "unknown"]
+
+# A counter explains a loss from the first share of it, and clears the node below the second.
+_EXPLAINS, _CLEARS = 0.5, 0.3
+# What fills less of the sampled time than this is any machine's noise.
+_NOTABLE_PART = 0.05
+_LEAST_PAUSED_TICKS, _LEAST_HEALTHY_TICKS = 2, 4
+# Where the kernel does not time its paging, so many faults in a lost second account for it.
+_FAULTS_A_SECOND, _LEAST_FAULTS = 100, 20
+_LEAST_UNANSWERED_S = 2.0
+
+# In the order tried. The first three make a process look paused or short of cores as well.
+_COUNTERS: dict[str, tuple[Cause, str]] = {
+    "throttled": ("quota", "its control group was throttled"),
+    "stolen": ("steal", "the hypervisor withheld its cores"),
+    "paging": ("memory", "the kernel was waiting for memory"),
+    "paused": ("paused", "its process was neither running nor ready to run"),
+    "waiting": ("cpu", "it was ready to run but had no core"),
+}
+_VERDICTS: dict[Cause, str] = {
+    "paused": "was paused",
+    "cpu": "waited for a core",
+    "quota": "was held by a CPU quota",
+    "steal": "was robbed by the hypervisor",
+    "memory": "was paging",
+    "network": "was behind a slow or broken link",
+    "injected": "straggled by injection",
+    "unknown": "straggled for an unknown cause",
+}
+_REMEDIES: dict[Cause, str] = {
+    "paused": "Look for what stops it: a signal, a frozen container, or a VM that is being moved.",
+    "cpu": "Move the competing load off that machine, or reserve cores with cpus_per_worker.",
+    "quota": "Raise the container's CPU limit, or remove it.",
+    "steal": (
+        "If this is a burstable VM, it is out of credits: choose a type with cores of its own. "
+        "Otherwise its host is overloaded, so replace the VM."
+    ),
+    "memory": "Give that machine or its container more memory, or give it smaller shards.",
+    "network": "Check that machine's link, and what else uses it.",
+}
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """A straggler's `cause` and machine. `evidence` is a clause, and `remedy` whole sentences."""
+
+    cause: Cause
+    host: str | None
+    evidence: str
+    remedy: str | None
+
+    def sentence(self, node: str) -> str:
+        where = f", on {self.host}," if self.host else ""
+        return (
+            f"{node}{where} {_VERDICTS[self.cause]}: {self.evidence}. {self.remedy or ''}".strip()
+        )
+
+
+def diagnose(
+    counters: Sequence[Counters],
+    late: Mapping[str, Lateness],
+    hosts: Mapping[str, str],
+    injected: Collection[str] = (),
+) -> dict[str, Diagnosis]:
+    """Each late node's cause. The trouble of the `injected` ones was drawn from a scenario."""
+    evidence, found = Evidence(counters, late), {}
+    masters = sorted({own.node for own in counters if own.master})
+    for node, own in late.items():
+        cause, seen = _Case(evidence, node, own, masters).judge()
+        if node in injected and cause != "paused":
+            cause, seen = "injected", "the scenario gives it these delays"
+        host = evidence.host(node, own) or hosts.get(node)
+        found[node] = Diagnosis(cause, host, seen, _REMEDIES.get(cause))
+    return found
+
+
+def watch_causes(
+    watch: Watch, found: Mapping[str, History], counters: Sequence[Counters], injected: bool = False
+) -> dict[str, Diagnosis]:
+    """The causes of the nodes that suffered in a profile's watch, or became slower in it."""
+    late = {}
+    for node, history in found.items():
+        change = history.change
+        origin = watch.began + (change.at_s if change else 0)
+        if history.stalls and history.suffers:
+            spells = history.stalls.spells
+            spans = [
+                (origin + spell.start, origin + spell.start + spell.length) for spell in spells
+            ]
+            lost_s = sum(spell.length * (1 - spell.speed) for spell in spells)
+            late[node] = Lateness(spans, lost_s / sum(spell.length for spell in spells))
+        elif change and change.factor > 1:
+            late[node] = Lateness([(origin, watch.began + watch.seconds)], 1 - 1 / change.factor)
+    hosts = {node.name: node.machine for node in watch.nodes}
+    return diagnose(counters, late, hosts, late if injected else ())
+
+
+class _Case:
+    """One straggler."""
+
+    def __init__(
+        self, evidence: Evidence, node: str, late: Lateness, masters: Collection[str]
+    ) -> None:
+        self._evidence, self._node, self._late, self._masters = evidence, node, late, masters
+
+    def judge(self) -> tuple[Cause, str]:
+        if not self._late.spans:
+            return "unknown", "the record has no clock times"
+        lives = self._evidence.lives(self._node)
+        # It is absent until it has been refilled, which says nothing of its link.
+        if len(lives) > 1 and self._mostly_after(lives[0][1]):
+            return self._held_up() or ("unknown", "its process ended, and another took its place")
+        if not self._excess("late"):
+            return self._from_outside(lives[-1][1] if lives else None)
+        return self._held_up() or self._healthy()
+
+    def _mostly_after(self, moment: float) -> bool:
+        after_s = sum(max(end - max(start, moment), 0) for start, end in self._late.spans)
+        return after_s > self._late.seconds / 2
+
+    def _excess(self, name: str) -> Excess | None:
+        return self._evidence.excess(self._node, name, self._late)
+
+    def _from_outside(self, last_heard: float | None) -> tuple[Cause, str]:
+        """Of a node that never reported again, only the driver's kernel can tell."""
+        since = last_heard or self._late.spans[0][0]
+        if self._mostly_after(since):
+            if seconds := self._evidence.since(self._node, "unreachable", since):
+                return "network", (
+                    f"its machine acknowledged no packet for at least {format_time(seconds)}, so "
+                    "the link is cut or the machine is off"
+                )
+            seconds = self._evidence.since(self._node, "unanswered", since)
+            if seconds >= _LEAST_UNANSWERED_S:
+                return "paused", (
+                    f"its process answered nothing for at least {format_time(seconds)}, while its "
+                    "machine acknowledged every packet"
+                )
+        return "unknown", "the record has none of its kernel's counters for that time"
+
+    def _held_up(self) -> tuple[Cause, str] | None:
+        for name, (cause, seen) in _COUNTERS.items():
+            excess = self._excess(name)
+            if excess and self._explains(name, excess):
+                return cause, f"{seen} for {min(excess.share, 1):.0%} of the time that it lost"
+            faults = self._excess("faults") if name == "paging" and not excess else None
+            if faults and faults.amount >= _LEAST_FAULTS and faults.share >= _FAULTS_A_SECOND:
+                return "memory", (
+                    f"it read {faults.amount:,.0f} pages back from disk in the "
+                    f"{format_time(faults.lost_s)} that it lost"
+                )
+        return None
+
+    def _explains(self, name: str, excess: Excess) -> bool:
+        if name == "paused" and excess.amount < (_LEAST_PAUSED_TICKS - 0.5) * TICK_S:
+            return False
+        return excess.share >= _EXPLAINS and excess.amount >= _NOTABLE_PART * excess.sampled_s
+
+    def _healthy(self) -> tuple[Cause, str]:
+        """The link is blamed only once the node and its masters have been cleared."""
+        others = [master for master in self._masters if master != self._node]
+        for master in others:
+            late = self._evidence.excess(master, "late", self._late)
+            if late and late.share >= _CLEARS:
+                return "unknown", f"its master, {master}, was itself held up at those times"
+        found = {name: self._excess(name) for name in (*_COUNTERS, "late", "running")}
+        running, ticks = found["running"], found["late"]
+        if running and running.share >= _EXPLAINS:
+            return "unknown", "it had a core and was busy, as with other work or a slower processor"
+        if not (found["waiting"] and ticks):
+            return "unknown", "its kernel does not count the waits for a core"
+        if ticks.lost_s < _LEAST_HEALTHY_TICKS * TICK_S:
+            return "unknown", f"{format_time(ticks.lost_s)} of lost time is too little to tell by"
+        most = max(excess.share for excess in found.values() if excess)
+        host = self._evidence.host(self._node, self._late)
+        remote = any(self._evidence.host(master) not in (host, None) for master in others)
+        if most >= _CLEARS or not remote or self._node in self._masters:
+            return "unknown", "none of its kernel's counters accounts for the time that it lost"
+        return "network", (
+            f"it was awake and had cores and memory to spare for {1 - most:.0%} of the time that "
+            "it lost"
+        )
