@@ -34,7 +34,8 @@ def read_counters(path: Path) -> tuple[Counters, ...]:
     """Nothing if there is no such file. A torn last line is ignored."""
     if not path.is_file():
         return ()
-    counters, versioned = [], False
+    counters: list[Counters] = []
+    versioned = False
     with path.open("rb") as file:
         for number, line in enumerate(file, start=1):
             try:

@@ -1,6 +1,6 @@
 """A watch: rounds in quick succession on all nodes, and which of the answers came late."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -45,7 +45,7 @@ class Watch:
     arrived: np.ndarray
     compute: np.ndarray
     chunks_arrived: np.ndarray
-    began: float = 0.0
+    began: float = field(default=0.0, kw_only=True)
 
     @property
     def seconds(self) -> float:

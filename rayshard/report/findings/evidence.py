@@ -69,7 +69,7 @@ class Evidence:
 
     def lives(self, node: str) -> list[tuple[float, float]]:
         """From when to when each process of that name reported on itself."""
-        times = defaultdict(list)
+        times: dict[tuple[str, int], list[float]] = defaultdict(list)
         for own in self._counters.get(node, []):
             if "late" in own.counts:
                 times[own.host, own.pid] += own.times[0], own.times[-1]
