@@ -1,5 +1,6 @@
 """From a watch to each node's stalls, slow spells and lasting change, and what they amount to."""
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -9,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from rayshard.model.clock.round import TIME_SLICE_S
 from rayshard.model.clock.stalls import RecordedStalls, Spell, Timeline
+from rayshard.model.measured.detection import find_stalls
 from rayshard.model.measured.watch import Watch
 
 # A node is in a slow spell, or has changed, once its speed is off by this factor.
@@ -108,29 +110,8 @@ def seconds_needed(found: dict[str, History], seconds: float) -> float | None:
 
 
 def _stalls(watch: Watch, column: int) -> list[Spell]:
-    """Where a stall's start or end fell between two sightings, it is put halfway."""
-    late, arrived = watch.late[:, column], watch.arrived[:, column]
-    work = np.where(watch.full, watch.nodes[column].work_s, 0) + watch.nodes[column].latency_s
-    usual = {
-        full: np.median(times) if len(times := arrived[~late & (watch.full == full)]) else 0.0
-        for full in (True, False)
-    }
-    spans, running, start = [], 0.0, None
-    for k, begun in enumerate(watch.started):
-        if start is not None and not late[k]:
-            missed = watch.started[k - 1] + watch.lasted[k - 1] - work[k - 1]
-            spans.append((start, (missed + begun) / 2))
-            start = None
-        if late[k] and start is None:
-            start = (running + begun + usual[watch.full[k]]) / 2
-        if not np.isnan(arrived[k]):
-            running = begun + arrived[k]
-            if start is not None:
-                spans.append((start, running - work[k]))
-                start = None
-    if start is not None:
-        spans.append((start, watch.seconds))
-    return [Spell(float(start), float(end - start)) for start, end in spans if end > start]
+    stalls = find_stalls(watch.sightings(column), lambda k: watch.started[max(k, 0)], math.inf)
+    return [Spell(stall.start_s, stall.length_s) for stall in stalls]
 
 
 def _with_breaks(watch: Watch, column: int, stalls: list[Spell]) -> list[Spell]:

@@ -1,14 +1,16 @@
 """A watch: rounds in quick succession on all nodes, and which of the answers came late."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
 
+from rayshard.model.measured.detection import OPEN_TASKS, Sighting
+
 # A machine's round may take this many times its quick ones before any of its nodes is late.
 USUAL_SPREAD = 1.5
-# A master sends no task to a node that has not acknowledged this many earlier ones.
-OPEN_TASKS = 2
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,31 @@ class Watch:
                 cells = rounds[:, np.newaxis], np.array(columns)
                 late[cells] |= _after_a_lull(self.arrived[cells], allowance[columns])
         return late
+
+    def sightings(self, column: int) -> Iterator[Sighting]:
+        """The master waits for every node but a silent one, so no task is merely cancelled."""
+        node, late, arrived = self.nodes[column], self.late[:, column], self.arrived[:, column]
+        usual = {
+            full: float(np.median(own)) if len(own := arrived[~late & (self.full == full)]) else 0.0
+            for full in (True, False)
+        }
+        rounds = self.started, self.lasted, self.full, self.dispatched[:, column], arrived
+        for k, (start_s, lasted_s, full, sent_s, arrived_s) in enumerate(zip(*rounds, strict=True)):
+            work_s, answered = node.work_s * full + node.latency_s, not math.isnan(arrived_s)
+            yield Sighting(
+                round=k,
+                turn=k,
+                start_s=start_s,
+                sent_s=None if math.isnan(sent_s) else sent_s,
+                arrivals_s=(arrived_s,) * answered,
+                lasted_s=lasted_s,
+                finished=answered,
+                silent=not answered,
+                usual_s=usual[full],
+                work_s=work_s,
+                allowed_s=work_s if late[k] else math.inf,
+                shortest_s=node.latency_s,
+            )
 
     def signs_of_life(self, column: int) -> list[float]:
         """The moments at which a node had acknowledged tasks that it did not finish."""

@@ -8,10 +8,10 @@ from statistics import median
 import numpy as np
 
 from rayshard.formats.runs.records import SavedRun
+from rayshard.model.measured.detection import Stall
 from rayshard.model.plan import Plan
 from rayshard.report.findings.comparison import LEAST_ROUNDS, Comparison
 from rayshard.report.findings.speeds import SLOW_FACTOR
-from rayshard.report.findings.stalls import Stall
 from rayshard.report.findings.stragglers import Straggler
 from rayshard.report.outcomes import Outcome, dense_bytes, matrix_bytes, stored_factor
 from rayshard.report.units import format_bytes

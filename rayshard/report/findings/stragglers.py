@@ -10,12 +10,12 @@ from typing import Literal
 import numpy as np
 
 from rayshard.formats.runs.records import SavedRun
+from rayshard.model.measured.detection import Stall
 from rayshard.report.findings.causes import Cause, Diagnosis, diagnose
 from rayshard.report.findings.clock import Clock
 from rayshard.report.findings.evidence import Lateness
 from rayshard.report.findings.replay import Cost
 from rayshard.report.findings.speeds import SlowSpell
-from rayshard.report.findings.stalls import Stall
 from rayshard.report.outcomes import Outcome, stopped_s
 
 # Any machine pauses now and then. Stalls count from this many, of this length in seconds,

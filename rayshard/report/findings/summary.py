@@ -5,13 +5,14 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from rayshard.formats.runs.records import SavedRun
+from rayshard.model.measured.detection import Stall
 from rayshard.report.findings import sentences
 from rayshard.report.findings.advice import Advice, Adviser
 from rayshard.report.findings.clock import Clock
 from rayshard.report.findings.comparison import LEAST_ROUNDS, Comparison, compare
 from rayshard.report.findings.replay import Cost, straggling_cost
+from rayshard.report.findings.sightings import run_stalls
 from rayshard.report.findings.speeds import find_slow_spells
-from rayshard.report.findings.stalls import Stall, find_stalls
 from rayshard.report.findings.stragglers import (
     Straggler,
     blame,
@@ -75,7 +76,7 @@ def findings_of(run: SavedRun) -> Findings:
     clock = Clock(run, outcomes)
     nodes = list(dict.fromkeys(node.node for _, _, node in tasks(clock.rounds)))
     spells = find_slow_spells(run, outcomes)
-    stalls = telling_stalls(find_stalls(clock, outcomes, spells), clock, nodes)
+    stalls = telling_stalls(run_stalls(clock, outcomes, spells), clock, nodes)
     apart = run.workers_apart
     costs = {o.policy: straggling_cost(o, stalled_in(o, stalls, clock), apart) for o in outcomes}
     stragglers = with_causes(blame(stalls, spells, costs, clock, nodes), stalls, run, clock)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from rayshard.formats.atomic import write_text
+from rayshard.model.measured.detection import Stall
 from rayshard.model.rounds import MasterRecord, RoundRecord
 from rayshard.report.findings.clock import Clock
-from rayshard.report.findings.stalls import Stall
 from rayshard.report.outcomes import decode_start_s
 from rayshard.report.plots.timeline import spans
 

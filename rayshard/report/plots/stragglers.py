@@ -12,9 +12,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from rayshard.model.measured.detection import Stall
 from rayshard.model.scenario import Scenario
 from rayshard.report.findings.clock import Clock
-from rayshard.report.findings.stalls import Stall
 from rayshard.report.outcomes import Outcome, tasks, time_per_row
 from rayshard.report.plots import figures
 from rayshard.report.units import time_unit

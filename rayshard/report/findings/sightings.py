@@ -1,0 +1,60 @@
+"""A run's tasks as the stall detection takes them, with how long each may take."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from rayshard.model.measured.detection import Sighting, Stall, find_stalls, merged
+from rayshard.report.findings.clock import Clock
+from rayshard.report.findings.speeds import SlowSpell
+from rayshard.report.outcomes import Outcome, decode_start_s
+
+# Shorter pauses are the everyday work of an operating system's scheduler.
+SHORTEST_STALL_S = 0.015
+SHORTEST_STALL_ROUNDS = 2
+
+
+def run_stalls(
+    clock: Clock, outcomes: Sequence[Outcome], spells: dict[str, SlowSpell]
+) -> dict[str, list[Stall]]:
+    """Each node's stalls, in order. What a slow spell or an injected draw explains is no stall."""
+    seen = defaultdict(list)
+    for node, master, sighting in _sightings(clock, outcomes, spells):
+        seen[node, master].append(sighting)
+    found: dict[str, list[Stall]] = defaultdict(list)
+    for (node, _), own in seen.items():
+        found[node] += find_stalls(own, clock.start_of_turn, clock.longest_gap_s)
+    # Several masters may have seen one stall.
+    return {node: merged(stalls) for node, stalls in found.items() if stalls}
+
+
+def _sightings(
+    clock: Clock, outcomes: Sequence[Outcome], spells: dict[str, SlowSpell]
+) -> Iterator[tuple[str, str, Sighting]]:
+    by_policy = {outcome.policy: outcome for outcome in outcomes}
+    for index, (record, turn) in enumerate(zip(clock.rounds, clock.turns, strict=True)):
+        outcome = by_policy[record.policy]
+        usual_s = clock.usual_round_s[record.policy] * outcome.heavy.get(record.round, 1)
+        plan = outcome.plan_at(record.round)
+        for master, planned in zip(record.masters, plan.masters, strict=True):
+            shares = {n.node: min(n.compute_share, n.bandwidth_share) for n in planned.nodes}
+            for node in (node for node in master.nodes if not node.copy_of):
+                allowed_s = max(SHORTEST_STALL_S, SHORTEST_STALL_ROUNDS * usual_s)
+                if (spell := spells.get(node.node)) and spell.covers(record.round):
+                    allowed_s *= spell.slowdown
+                drawn_s = (node.compute_draw_s or 0) + (node.link_draw_s or 0)
+                allowed_s += drawn_s * node.rows / (shares.get(node.node) or 1)
+                sighting = Sighting(
+                    round=record.round,
+                    turn=turn,
+                    start_s=clock.start(index, master),
+                    sent_s=node.dispatched_s,
+                    arrivals_s=tuple(chunk.arrived_s for chunk in node.chunks),
+                    lasted_s=decode_start_s(master),
+                    finished=len(node.chunks) >= node.planned_chunks,
+                    silent=node.status == "silent",
+                    usual_s=usual_s,
+                    work_s=usual_s / 2 / node.planned_chunks,
+                    allowed_s=allowed_s,
+                    shortest_s=allowed_s,
+                )
+                yield node.node, master.name, sighting
