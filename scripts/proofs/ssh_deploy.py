@@ -10,10 +10,14 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
@@ -21,7 +25,7 @@ from testbed import HOME, Bed, CommandError, Node, why_unavailable
 from testbed.host import ENVIRONMENT, PATH
 
 CHECKOUT = Path(__file__).resolve().parents[2]
-WORKERS = 2
+WORKERS = 3
 SCENARIO = """
 unit = "us"
 masters = [{ name = "m0", matrix = "data/A.npy" }]
@@ -72,7 +76,41 @@ def command_lines(node: Node) -> str:
     return node.run("ps", "axww", "-o", "args").stdout
 
 
-def prove(bed: Bed, wheel: Path, profile: bool) -> None:
+@contextmanager
+def paused_now_and_then(node: Node) -> Iterator[None]:
+    """Stop whichever worker runs on that machine for 100 ms in every 400."""
+    done = threading.Event()
+
+    def pause() -> None:
+        while not done.wait(0.3):
+            for process in psutil.Process(node.pid).children(recursive=True):
+                with suppress(psutil.Error):
+                    if "WorkerActor" in " ".join(process.cmdline()[:1]):
+                        process.suspend()
+                        time.sleep(0.1)
+                        process.resume()
+
+    thread = threading.Thread(target=pause)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def check_study(cluster: Callable[..., str], laptop: Node, victim: Node, rounds: list[str]) -> str:
+    with paused_now_and_then(victim):
+        output = cluster("run", "--out=out", "--", *rounds)
+    report = json.loads(laptop.run("rayshard", "report", "out/run", "--json").stdout)
+    (findings,) = report["findings"]
+    print(*findings["sentences"], sep="\n")
+    named = [(entry["host"], entry["cause"]) for entry in findings["stragglers"]]
+    check("the findings name the paused machine alone", named == [(victim.address, "paused")])
+    return output
+
+
+def prove(bed: Bed, wheel: Path, profile: bool, rounds: int | None) -> None:
     *workers, laptop = bed.nodes
     machines = [bed.head, *workers]
     shutil.copy(wheel, laptop.home)
@@ -103,12 +141,15 @@ def prove(bed: Bed, wheel: Path, profile: bool) -> None:
     )
     check("every machine runs Ray tasks", list(names) == [node.name for node in machines])
     check("each imports the wheel", all(file.startswith(str(HOME)) for file in files))
-    check("the label reached its node", labels == (None, "burstable", None))
+    check("the label reached its node", labels == (None, "burstable", None, None))
 
     (laptop.home / "data").mkdir()
     np.save(laptop.home / "data/A.npy", np.random.default_rng(0).normal(size=(500, 40)))
     (laptop.home / "own.toml").write_text(SCENARIO)
-    output += cluster("run", *([] if profile else ["own.toml"]), "--out=out", "--", "--rounds=5")
+    if profile:
+        output += check_study(cluster, laptop, workers[1], [f"--rounds={rounds}"] if rounds else [])
+    else:
+        output += cluster("run", "own.toml", "--out=out", "--", f"--rounds={rounds or 5}")
     check("the report is on the user's machine", (laptop.home / "out/run/report.html").exists())
 
     token = (laptop.home / ".rayshard/clusters/rayshard/token").read_text()
@@ -129,7 +170,10 @@ def prove(bed: Bed, wheel: Path, profile: bool) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--profile", action="store_true", help="run with no scenario")
+    parser.add_argument(
+        "--profile", action="store_true", help="run with no scenario, and disturb one machine"
+    )
+    parser.add_argument("--rounds", type=int, help="default: 5, or with --profile the study's own")
     arguments = parser.parse_args()
     if reason := why_unavailable():
         parser.error(reason)
@@ -140,7 +184,7 @@ def main() -> None:
         subprocess.run([*pip, "--wheel-dir", folder, str(CHECKOUT)], check=True)
         try:
             with Bed(nodes=WORKERS + 1, ray=False) as bed:
-                prove(bed, next(Path(folder).glob("*.whl")), arguments.profile)
+                prove(bed, next(Path(folder).glob("*.whl")), arguments.profile, arguments.rounds)
         except CommandError as error:
             sys.exit(str(error))
 
