@@ -1,4 +1,4 @@
-"""Bring a cluster up, run rayshard on it, and take it down. See docs/deployment.md."""
+"""Bring a cluster up, run rayshard on it, and take it down. See docs/guides/deployment.md."""
 
 import json
 import platform

@@ -234,6 +234,6 @@ def test_a_misspelled_name_gets_the_nearest_built_in():
 
 
 def test_the_example_in_the_manual_loads(load):
-    manual = (Path(__file__).parents[3] / "docs/scenarios.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[3] / "docs/reference/scenarios.md").read_text(encoding="utf-8")
     scenario = load(manual.split("```toml")[1].split("```")[0])
     assert [w.name for w in scenario.workers] == ["fast-1", "fast-2", "fast-3", "measured"]
