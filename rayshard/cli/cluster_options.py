@@ -15,7 +15,7 @@ AddressOption = Annotated[
     typer.Option(
         "--address",
         help="Join a running Ray cluster: auto or HOST:PORT.",
-        show_default="start a private one",
+        show_default="a Ray Job's own, or start a private one",
     ),
 ]
 ChannelOption = Annotated[
@@ -38,6 +38,14 @@ WorkersPerNodeOption = Annotated[
         min=1,
         help="How many workers may share a machine of a cluster of several.",
         show_default="1",
+    ),
+]
+CpusPerWorkerOption = Annotated[
+    float | None,
+    typer.Option(
+        "--cpus-per-worker",
+        help="CPUs that each worker reserves from Ray, and the most threads that it uses.",
+        show_default="reserve none",
     ),
 ]
 

@@ -9,6 +9,7 @@ import typer
 from rayshard.cli.cluster_options import (
     AddressOption,
     ChannelOption,
+    CpusPerWorkerOption,
     WorkersOption,
     WorkersPerNodeOption,
     live_progress,
@@ -54,6 +55,7 @@ def multiply_command(
     address: AddressOption = None,
     channel: ChannelOption = "auto",
     workers_per_node: WorkersPerNodeOption = None,
+    cpus_per_worker: CpusPerWorkerOption = None,
     json: JsonFlag = False,
     triplets: Annotated[
         int | None,
@@ -108,7 +110,7 @@ def multiply_command(
     )
     inputs = Inputs(a, (x,))
     rows, cols = a.shape
-    settings = ClusterSettings(address, channel, workers_per_node)
+    settings = ClusterSettings(address, channel, workers_per_node, cpus_per_worker)
     with live_progress("Multiplying", None):
         if scenario:
             loaded = load_scenario(scenario)

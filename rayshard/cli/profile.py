@@ -8,6 +8,7 @@ import typer
 from rayshard.cli.cluster_options import (
     AddressOption,
     ChannelOption,
+    CpusPerWorkerOption,
     WorkersOption,
     WorkersPerNodeOption,
     live_progress,
@@ -61,6 +62,7 @@ def profile_command(
     address: AddressOption = None,
     channel: ChannelOption = "auto",
     workers_per_node: WorkersPerNodeOption = None,
+    cpus_per_worker: CpusPerWorkerOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Time real transfers and products, and write a scenario that plan and run accept."""
@@ -84,7 +86,7 @@ def profile_command(
         checks.check_seconds("--watch", watch)
     checks.check_whole("--seed", seed, 0)
     check_writable(out)
-    cluster = checks.ClusterSettings(address, channel, workers_per_node)
+    cluster = checks.ClusterSettings(address, channel, workers_per_node, cpus_per_worker)
     template = resolve_delays(load_scenario(scenario), delays)[0] if scenario else None
     count = len(template.workers) if template else workers or 0
     checks.check_memory((cols or 0) * 1024, (masters or 1) + (0 if address else count))

@@ -8,6 +8,7 @@ import typer
 from rayshard.cli.cluster_options import (
     AddressOption,
     ChannelOption,
+    CpusPerWorkerOption,
     WorkersPerNodeOption,
     live_progress,
 )
@@ -36,6 +37,7 @@ def run_command(
     address: AddressOption = None,
     channel: ChannelOption = "auto",
     workers_per_node: WorkersPerNodeOption = None,
+    cpus_per_worker: CpusPerWorkerOption = None,
     patience: Annotated[
         float, typer.Option(help="Seconds without an answer to a ping that make a node silent.")
     ] = RUN_PATIENCE_S,
@@ -64,6 +66,7 @@ def run_command(
             address=address,
             channel=channel,
             workers_per_node=workers_per_node,
+            cpus_per_worker=cpus_per_worker,
             patience=patience,
             deadline=deadline,
             on_round=advance,

@@ -39,7 +39,8 @@ class NodeReport:
 
 def examine(address: str | None) -> list[NodeReport]:
     """Links are measured from this machine, where masters run unless they are pinned."""
-    with using_ray(address) as lease:
+    settings = ClusterSettings(address)
+    with using_ray(settings.address) as lease:
         with lease.calls():
             machines = sorted(live_machines(), key=lambda m: (not m.local, m.address))
         here = inspect_here()
@@ -49,7 +50,7 @@ def examine(address: str | None) -> list[NodeReport]:
         }
         usable = {m: report for m, report in reports.items() if report.rayshard == here["rayshard"]}
         if any(machine.local for machine in usable):
-            _measure_links(usable, ClusterSettings(address))
+            _measure_links(usable, settings)
     return list(reports.values())
 
 

@@ -37,6 +37,7 @@ def run(
     address: str | None = None,
     channel: Channel = "auto",
     workers_per_node: int | None = None,
+    cpus_per_worker: float | None = None,
     patience: float = RUN_PATIENCE_S,
     deadline: float | None = None,
     objective: Objective = "mean",
@@ -62,8 +63,8 @@ def run(
         deadline: Seconds after which a round fails. By default far beyond any injected delay.
         on_round: Called with each round's record as it ends.
 
-    `address`, `channel` and `workers_per_node` are those of `Cluster`, and the remaining
-    arguments those of `plan`.
+    `address`, `channel`, `workers_per_node` and `cpus_per_worker` are those of `Cluster`, and
+    the remaining arguments those of `plan`.
 
     Raises:
         InputError: An argument or file cannot be used.
@@ -75,7 +76,7 @@ def run(
     for name in policies:
         check_policy(name)
     check_whole("rounds", rounds, 1)
-    settings = ClusterSettings(address, channel, workers_per_node)
+    settings = ClusterSettings(address, channel, workers_per_node, cpus_per_worker)
     directory = None if out is None else Path(out)
     if directory:
         check_run_directory(directory)

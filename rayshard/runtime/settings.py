@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Literal, get_args
 
-from rayshard.errors import InputError, check_whole
+from rayshard.errors import InputError, RunError, check_whole
 from rayshard.memory import available_bytes
+from rayshard.runtime.launchers import launched_address
 
 Channel = Literal["auto", "zmq", "ray"]
 Adjoint = Literal["shared", "coded"]
@@ -14,7 +15,10 @@ Adjoint = Literal["shared", "coded"]
 ACTOR_BYTES = 80 << 20
 # Longer than the operator's: a measurement should wait out a straggler, not step in for it.
 RUN_PATIENCE_S = 2.0
+START_TIMEOUT_S = 90.0
 _LONGEST_WAIT_S = 1e6
+# Ray's raylet holds about 60 files open, and 4 more for each actor.
+_RAY_FILES, _ACTOR_FILES = 80, 4
 # Roughly what one more task or chunk costs a round, at both ends.
 _MESSAGE_S = {"local": 100e-6, "zmq": 400e-6, "ray": 1500e-6}
 
@@ -45,6 +49,38 @@ def check_memory(
         )
 
 
+def check_platform() -> None:
+    if sys.platform in ("win32", "cygwin"):
+        raise RunError("rayshard cannot start workers on Windows: run it on Linux, or in WSL 2.")
+
+
+def check_open_files(workers: int) -> None:
+    """Ray's processes die without a word when they run out. Ray raises the soft limit itself."""
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    needed = _RAY_FILES + _ACTOR_FILES * workers
+    if limit != resource.RLIM_INFINITY and limit < needed:
+        raise RunError(
+            f"The limit on open files is {limit}, and Ray with {workers} workers needs {needed} or "
+            "more. Raise the hard limit, as with `ulimit -n 8192` in a new shell, or use fewer "
+            "workers."
+        )
+
+
+def _checked_cpus(cpus: object) -> float:
+    """Ray takes whole CPUs, or a fraction of one."""
+    if isinstance(cpus, Real) and not isinstance(cpus, bool):
+        if 0.001 <= (number := float(cpus)) < 1:
+            return number
+        if number >= 1 and number.is_integer():
+            return int(number)
+    raise InputError(
+        "cpus_per_worker must be a whole number, 1 or more, or a fraction from 0.001 to 1, "
+        f"got {cpus!r}."
+    )
+
+
 @dataclass(frozen=True)
 class Limits:
     """Seconds until an unanswered ping marks a node silent, and until a product fails."""
@@ -59,18 +95,28 @@ class Limits:
 
 @dataclass(frozen=True)
 class ClusterSettings:
-    """Without an `address`, the cluster is private, or the Ray that the program has started."""
+    """How to reach Ray and use its machines.
+
+    Without an `address`, the cluster is private, or the Ray that the program has started. In a
+    program that a cluster has launched, the address is "auto" unless another is given.
+    """
 
     address: str | None = None
     channel: Channel = "auto"
     workers_per_node: int | None = None
+    cpus_per_worker: float | None = None
 
     def __post_init__(self) -> None:
+        check_platform()
         if not isinstance(self.address, str | None):
             raise InputError(f"address must be 'auto' or 'HOST:PORT', got {self.address!r}.")
         check_choice("channel", self.channel, Channel)
         if self.workers_per_node is not None:
             check_whole("workers_per_node", self.workers_per_node, 1)
+        if self.cpus_per_worker is not None:
+            object.__setattr__(self, "cpus_per_worker", _checked_cpus(self.cpus_per_worker))
+        if self.address is None and launched_address():
+            object.__setattr__(self, "address", "auto")
 
     @property
     def message_s(self) -> float:

@@ -33,15 +33,19 @@ class Cluster(BoundToProcess):
     """Worker actors that any number of operators share. Use it in a `with` block, or close it.
 
     Without an `address` it starts a private Ray on this machine, and stops it on closing. If the
-    program has already started Ray, it uses that one and leaves it running. It also closes when
-    neither it nor any of its operators is referred to.
+    program has already started Ray, or runs as a Ray Job or under `ray symmetric-run`, it uses
+    that Ray and leaves it running. It also closes when neither it nor any of its operators is
+    referred to.
 
     Args:
         workers: How many. By default 4 on one machine, or one on each other machine of a cluster,
-            following them as they join and leave.
+            following them as they join and leave. If more are asked for than fit, an autoscaling
+            cluster is made to grow, for up to 10 minutes.
         address: "auto" or "HOST:PORT", to join a running cluster from one of its machines.
         channel: "auto" for shared memory within a machine and ZeroMQ between, "zmq", or "ray".
         workers_per_node: How many workers may share a machine of a cluster of several.
+        cpus_per_worker: CPUs that each worker reserves from Ray, and the most threads that it
+            uses. By default nothing is reserved, and a machine's workers divide its cores.
         scenario: A Scenario, or what `load_scenario` takes. It gives the workers and their laws.
         delays: What the workers inject from the scenario: "none", "model" or "trace".
         out: A directory in which to record products, for `rayshard report`.
@@ -54,19 +58,20 @@ class Cluster(BoundToProcess):
         address: str | None = None,
         channel: Channel = "auto",
         workers_per_node: int | None = None,
+        cpus_per_worker: float | None = None,
         scenario: Scenario | str | Path | None = None,
         delays: Delays = "none",
         out: str | Path | None = None,
     ) -> None:
-        settings = ClusterSettings(address, channel, workers_per_node)
+        settings = ClusterSettings(address, channel, workers_per_node, cpus_per_worker)
         scenario = _resolve_scenario(scenario, delays, workers)
         pins = None
         if scenario:
             pins = scenario.worker_pins
-            check_memory(0, 0 if address else len(pins))
+            check_memory(0, 0 if settings.address else len(pins))
         elif workers is not None:
             check_whole("workers", workers, 1)
-            check_memory(0, 0 if address else workers)
+            check_memory(0, 0 if settings.address else workers)
             pins = numbered_workers(workers)
         out = None if out is None else Path(out).absolute()
         if out:
@@ -126,7 +131,8 @@ class Cluster(BoundToProcess):
         options = OperatorOptions(
             tolerate, dtype, adapt, Limits(patience, deadline), policy, master, adjoint
         )
-        return self._opener.open(self._pool, A, options, owner=self)
+        with self._pool.opening():
+            return self._opener.open(self._pool, A, options, owner=self)
 
     def close(self) -> None:
         """Close every operator and stop the workers, and Ray too if it was started for them."""

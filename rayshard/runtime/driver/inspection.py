@@ -8,6 +8,7 @@ import ray
 from ray.exceptions import RayError
 
 from rayshard.runtime.driver.lifetime import Lease
+from rayshard.runtime.driver.machines import start_task
 from rayshard.runtime.driver.placement import Machine
 from rayshard.runtime.ray_errors import cause
 
@@ -48,11 +49,7 @@ def inspect_here() -> dict[str, Any]:
 def inspect_machines(machines: Sequence[Machine], lease: Lease) -> list[dict[str, Any]]:
     """Versions and memory, with `import_error` or `no_answer` where something is wrong."""
     with lease.calls():
-        question = ray.remote(num_cpus=0, max_retries=0)(_inspector())
-        calls = [
-            question.options(label_selector={"ray.io/node-id": machine.node_id}).remote()
-            for machine in machines
-        ]
+        calls = [start_task(_inspector(), machine) for machine in machines]
     waiting, give_up = calls, time.monotonic() + _TIMEOUT_S
     while waiting and time.monotonic() < give_up:
         with lease.calls():

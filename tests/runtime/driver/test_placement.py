@@ -1,9 +1,17 @@
+from dataclasses import replace
+
 import pytest
 
 from rayshard import InputError
 from rayshard.experiments.doctor import judge
 from rayshard.model.scenario import Pin
-from rayshard.runtime.driver.placement import Machine, numbered_workers, place_master, place_workers
+from rayshard.runtime.driver.placement import (
+    Machine,
+    default_placement,
+    numbered_workers,
+    place_master,
+    place_workers,
+)
 
 HEAD = Machine("h", "10.0.0.1", local=True)
 CLUSTER = [
@@ -15,8 +23,12 @@ CLUSTER = [
 SSD, FAST = Pin(labels=(("disk", "ssd"),)), Pin(labels=(("kind", "fast"),))
 
 
-def placed(pins, machines=CLUSTER, per_node=None):
-    return "".join(m.node_id for m in place_workers(pins, machines, per_node).values())
+def placed(pins, machines=CLUSTER, per_node=None, reserved=None):
+    if pins is None:
+        placement = default_placement(machines, per_node, reserved)
+    else:
+        placement = place_workers(pins, machines, per_node, reserved)
+    return "".join(machine.node_id for machine in placement.values())
 
 
 def test_workers_go_one_to_a_node_and_to_the_head_last():
@@ -29,6 +41,33 @@ def test_workers_go_one_to_a_node_and_to_the_head_last():
 def test_a_cluster_too_small_is_refused_with_the_fix():
     with pytest.raises(InputError, match=r"too small.*w5.*--workers-per-node"):
         placed(numbered_workers(5))
+
+
+def test_by_default_every_other_machine_gets_workers_or_else_this_one():
+    assert placed(None) == "abc"
+    assert placed(None, per_node=2) == "abcabc"
+    assert placed(None, [HEAD]) == "hhhh"
+
+
+def test_a_head_without_cpus_gets_workers_only_alone_or_by_a_pin():
+    head = replace(HEAD, cpuless=True)
+    assert placed(None, [head]) == "hhhh"
+    assert placed(numbered_workers(6), [head, *CLUSTER[1:]], per_node=2) == "abcabc"
+    assert placed({"x": Pin(head.address)}, [head, *CLUSTER[1:]]) == "h"
+    assert placed(None, [replace(head, local=False), replace(CLUSTER[1], local=True)]) == "aaaa"
+    with pytest.raises(InputError, match=r"too small.*none on a machine without CPUs"):
+        placed(numbered_workers(4), [head, *CLUSTER[1:]])
+
+
+def test_workers_that_reserve_cpus_go_only_where_those_are_free():
+    free = zip(CLUSTER, (4, 1, 8, 2), strict=True)
+    machines = [replace(machine, cpus=8, free_cpus=cpus) for machine, cpus in free]
+    assert placed(None, machines, per_node=2, reserved=2) == "bcb"
+    assert placed(None, machines[:1], reserved=2) == "hh"
+    assert placed(numbered_workers(2), machines, reserved=4) == "bh"
+    for pins in (None, numbered_workers(1), {"x": Pin("10.0.0.3")}):
+        with pytest.raises(InputError, match=r"too small.*9 CPUs each.*has 8.*--cpus-per-worker"):
+            placed(pins, machines, reserved=9)
 
 
 def test_pins_hold_even_if_an_earlier_worker_must_move_aside():

@@ -133,6 +133,38 @@ with last.calls():
 print(*{p.environ()["HOME"] for p in psutil.Process().children() if p.name() == "raylet"})
 """
 
+INTERRUPTED_THEN_KILLED = """
+import os, signal, threading, time, psutil, pytest, ray
+from rayshard import RunError
+from rayshard.runtime.driver.lifetime import using_ray
+
+def raylet():
+    while not (found := [p for p in psutil.Process().children() if p.name() == "raylet"]):
+        time.sleep(0.002)
+    return found[0]
+
+def pause_and_interrupt():
+    raylet().suspend()
+    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+threading.Thread(target=pause_and_interrupt).start()
+with pytest.raises(KeyboardInterrupt), using_ray(None):
+    time.sleep(60)
+assert not ray.is_initialized()
+for thread in threading.enumerate():
+    if thread.name == "rayshard-ray":
+        thread.join()
+
+with using_ray(None) as lease:
+    (killed := raylet()).kill()
+    while killed.status() != psutil.STATUS_ZOMBIE:
+        time.sleep(0.01)
+    with pytest.raises(RunError, match="raylet process has ended"), lease.calls():
+        ray.put(0)
+print("carried on")
+"""
+
 
 def run_program(text, home, **environment):
     inherited = {k: v for k, v in os.environ.items() if not k.startswith("RAY_")}
@@ -185,6 +217,11 @@ def test_the_program_may_fork_and_may_shut_ray_down_under_our_calls(tmp_path):
     left_open = run_program(SHUT_DOWN_BY_THE_PROGRAM, tmp_path, **QUIET_RAY).stdout.split()[-1]
     assert os.path.basename(left_open).startswith("rs-")
     assert not os.path.exists(left_open)
+
+
+@pytest.mark.ray
+def test_the_program_outlives_ctrl_c_during_a_slow_start_and_a_killed_raylet(tmp_path):
+    assert run_program(INTERRUPTED_THEN_KILLED, tmp_path).stdout == "carried on\n"
 
 
 @pytest.mark.parametrize(

@@ -152,6 +152,24 @@ def draining_machines() -> set[str]:
         return set()
 
 
+def free_cpus() -> dict[str, float]:
+    """The CPUs that nobody has reserved, by machine id, or nothing if this Ray will not say."""
+    try:
+        free = _find("ray._private.state:available_resources_per_node")()
+    except (TypeError, ray.exceptions.RayError):
+        return {}
+    return {machine: resources.get("CPU", 0.0) for machine, resources in free.items()}
+
+
+def has_autoscaler() -> bool:
+    """Whether an autoscaler has announced itself, if only one that reports on a fixed cluster."""
+    try:
+        read = _find("ray.experimental.internal_kv:_internal_kv_get")
+        return bool(read(b"AutoscalerMetricsAddress"))
+    except (TypeError, ray.exceptions.RayError):
+        return False
+
+
 def _find(name: str) -> Any:
     try:
         return pkgutil.resolve_name(name)

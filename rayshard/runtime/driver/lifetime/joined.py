@@ -13,8 +13,9 @@ import ray
 
 from rayshard.errors import InputError, RunError
 from rayshard.runtime.driver.lifetime.internals import MARK
-from rayshard.runtime.driver.lifetime.lease import Lease
+from rayshard.runtime.driver.lifetime.lease import Lease, raylets
 from rayshard.runtime.driver.lifetime.starting import start_ray
+from rayshard.runtime.launchers import launched_address
 
 _LOOPBACK = {"localhost": "::ffff:127.0.0.1", "127.0.0.1": "::ffff:127.0.0.1", "::1": "0::1"}
 
@@ -30,10 +31,15 @@ def joined_ray(address: str) -> Iterator[Lease]:
         ray.shutdown()
         said = str(error).strip().partition("\n")[0] or type(error).__name__
         raise RunError(
-            f"Could not join the Ray cluster at {target}. Run this on one of its nodes, with the "
-            "same Ray, Python and RAY_AUTH_MODE, and with its token in RAY_AUTH_TOKEN or "
+            f"Could not join the Ray cluster at {target}. Run this on one of its machines, with "
+            "the same Ray, Python and RAY_AUTH_MODE, and with its token in RAY_AUTH_TOKEN or "
             f"~/.ray/auth_token. Ray said: {said}"
         ) from error
+    except BaseException:
+        # After Ctrl-C, or the next Cluster would take this connection for the program's own.
+        if ray.is_initialized():
+            ray.shutdown()
+        raise
     finally:
         joined.set()
     lease = Lease()
@@ -57,7 +63,7 @@ def split_address(address: str) -> tuple[str, int]:
         raise InputError(
             f"The address must be `auto` or the head's HOST:PORT, not {address!r}. Put an IPv6 "
             "host in brackets, as in [::1]:6379. Ray Client addresses are not supported: run on a "
-            "node of the cluster."
+            "machine of the cluster."
         )
     return host, int(port)
 
@@ -84,7 +90,9 @@ def _check_answers(address: str) -> None:
 
 
 def find_running() -> str:
-    """What `auto` means to Ray, which has no public way to say so short of joining."""
+    """The cluster that launched this program, or else what `auto` means to Ray."""
+    if (launched := launched_address()) and launched != "auto":
+        return launched
     if (named := os.environ.get("RAY_ADDRESS")) and named != "auto":
         return named
     running = _heads_of_local_raylets()
@@ -103,11 +111,8 @@ def find_running() -> str:
 
 def _heads_of_local_raylets() -> set[str]:
     heads = set()
-    for process in psutil.process_iter(["name"]):
-        if process.info["name"] != "raylet":
-            continue
+    for process, flags in raylets():
         with suppress(psutil.Error):
-            flags = dict(word.partition("=")[::2] for word in process.cmdline())
             if "--gcs-address" in flags and not _is_private(process):
                 heads.add(flags["--gcs-address"])
     return heads

@@ -7,8 +7,9 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
+import psutil
 import ray
 
 from rayshard.errors import RunError
@@ -16,6 +17,10 @@ from rayshard.errors import RunError
 SHUT_DOWN = (
     "Ray was shut down while this cluster was open. Make a new Cluster, and close it before "
     "calling ray.shutdown()."
+)
+RAYLET_DIED = (
+    "Ray has stopped on this machine: its raylet process has ended. Check the machine's memory and "
+    "its limit on open files (`ulimit -n`), then make a new Cluster."
 )
 FORKED = (
     "A forked process cannot use its parent's Ray. Use threads, which can share a Cluster and its "
@@ -31,7 +36,9 @@ class Lease:
     def __init__(self) -> None:
         self._pid = os.getpid()
         self._identity = _identity()
+        self._raylet = _find_raylet(self._identity[0])
         self._ended = False
+        self._reason = SHUT_DOWN
         self._callers: list[int] = []
 
     @property
@@ -48,7 +55,7 @@ class Lease:
     def check(self) -> None:
         """Refuse at once in a forked child, or after a shutdown. It makes no Ray call."""
         if not self.alive:
-            raise RunError(FORKED if self.inherited else SHUT_DOWN)
+            raise RunError(FORKED if self.inherited else self._reason)
 
     @contextmanager
     def calls(self) -> Iterator[None]:
@@ -59,7 +66,10 @@ class Lease:
         try:
             if not (self.alive and self.still_connected()):
                 self._ended = True
-                self.check()
+            elif self._raylet and not _runs(self._raylet):
+                # Ray ends the program at the first call that needs the raylet.
+                self._ended, self._reason = True, RAYLET_DIED
+            self.check()
             yield
         finally:
             self._callers.remove(caller)
@@ -79,3 +89,22 @@ class Lease:
 def _identity() -> tuple[str, str]:
     context = ray.get_runtime_context()
     return context.get_node_id(), context.get_job_id()
+
+
+def raylets() -> Iterator[tuple[psutil.Process, dict[str, str]]]:
+    """Each raylet in sight, with its flags. A raylet is Ray's main process on a machine."""
+    for process in psutil.process_iter(["name"]):
+        if process.info["name"] == "raylet":
+            with suppress(psutil.Error):
+                yield process, dict(word.partition("=")[::2] for word in process.cmdline())
+
+
+def _find_raylet(node_id: str) -> psutil.Process | None:
+    return next((p for p, flags in raylets() if flags.get("--node_id") == node_id), None)
+
+
+def _runs(process: psutil.Process) -> bool:
+    try:
+        return process.status() not in (psutil.STATUS_ZOMBIE, psutil.STATUS_DEAD)
+    except psutil.Error as error:
+        return not isinstance(error, psutil.NoSuchProcess)

@@ -46,7 +46,7 @@ class _PrivateRay:
     def start(self) -> Lease:
         with internals.isolated_start(self._directory) as options:
             try:
-                start_ray(self._stopped, **options)
+                start_ray(self._stopped, self._resume, **options)
             except Exception as error:
                 raise RunError(f"The local Ray cluster did not start: {error}") from error
         self._lease = Lease()
@@ -69,7 +69,10 @@ class _PrivateRay:
         """List the processes while they still have parents, and let frozen ones end."""
         if self._lease and not self._lease.inherited:
             self._lease.end()
-        self._processes += _marked_processes(str(self._directory))
+        self._resume()
+
+    def _resume(self) -> None:
+        self._processes = list({*self._processes, *_marked_processes(str(self._directory))})
         for process in self._processes:
             with suppress(psutil.Error):
                 process.resume()
