@@ -1,7 +1,9 @@
 """Run many products under seeded kills, freezes, corrupted results and master restarts.
 
-Products take turns over a dense matrix, a sparse one and a row source, and their adjoints. Each is
-checked against NumPy or SciPy, and one that hangs raises DeadlineError.
+Products take turns over A x, Aᴴ y and Aᴴ A x of a dense matrix, a sparse one and a row source. Each
+is checked against NumPy or SciPy, and one that hangs raises DeadlineError. Workers are also killed
+during an operator's set-up, during a repair, and all at once. lost_machines.py does those three to
+whole machines.
 """
 
 import argparse
@@ -12,21 +14,24 @@ import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
-import scipy.sparse
 
 import rayshard
-from rayshard.coding.norms import row_norms
 from rayshard.runtime.wire.messages import Result
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from support.checked import KINDS, Errors, Subject, await_healing, check_all
+
 FAULTS = ("kill", "freeze", "corrupt shard", "corrupt results", "kill master")
-KINDS = ("dense", "sparse", "source")
+# These take seconds each.
+LONG_FAULTS = ("kill in set-up", "kill in repair", "kill all")
 FREEZE_S = 1.0
 # Faults must come no faster than a worker can be replaced.
 LEAST_BETWEEN_FAULTS_S = 0.4
@@ -34,15 +39,10 @@ MOST_MEMORY_GROWTH = 1.1
 
 
 @dataclass
-class Tally:
+class Tally(Errors):
     """`memory` holds the bytes of the driver, the masters and the workers, at each fault."""
 
     faults: Counter[str] = field(default_factory=Counter)
-    wrong: int = 0
-    caught: int = 0
-    recomputed: int = 0
-    worst_error: float = 0.0
-    longest_s: float = 0.0
     memory: list[int] = field(default_factory=list)
 
 
@@ -84,9 +84,41 @@ def send_later(delay_s: float, pid: int, number: int) -> threading.Timer:
     return timer
 
 
+def kill_in_repair(
+    cluster: rayshard.Cluster, name: str, pid: int, rng: np.random.Generator
+) -> threading.Thread:
+    """Once worker `name` is no longer `pid`, and so is being refilled, kill it or another."""
+    pick, moment = rng.random(), rng.uniform(0, 0.05)
+
+    def kill() -> None:
+        give_up = time.monotonic() + 60
+        while time.monotonic() < give_up:
+            workers = cluster.workers
+            if any(worker.name == name and worker.pid != pid for worker in workers):
+                send_later(moment, workers[int(pick * len(workers))].pid, signal.SIGKILL).join()
+                return
+            time.sleep(0.005)
+
+    thread = threading.Thread(target=kill)
+    thread.start()
+    return thread
+
+
+def kill_in_set_up(
+    cluster: rayshard.Cluster, like: Subject, tally: Tally, rng: np.random.Generator
+) -> None:
+    """Open one more operator, kill a worker meanwhile, and check each of its products."""
+    victim = cluster.workers[rng.integers(len(cluster.workers))]
+    timer = send_later(rng.uniform(0, like.set_up_s), victim.pid, signal.SIGKILL)
+    subject = Subject(cluster, like.kind, rng)
+    with subject.operator:
+        check_all([subject], rng, tally)
+    timer.join()
+
+
 def strike(
     fault: str, cluster: rayshard.Cluster, master_pid: int | None, rng: np.random.Generator
-) -> list[threading.Timer]:
+) -> list[threading.Thread]:
     """Signals land a moment later, so that some of them come in the middle of a product."""
     workers, pick, moment = cluster.workers, rng.random(), rng.uniform(0, 0.005)
     damage = float(rng.choice([1e-7, 1.0, np.nan]))
@@ -94,40 +126,19 @@ def strike(
         return [send_later(moment, master_pid, signal.SIGKILL)]
     if not workers:
         return []
+    if fault == "kill all":
+        return [send_later(moment, worker.pid, signal.SIGKILL) for worker in workers]
     victim = workers[int(pick * len(workers))]
     if fault == "kill":
         return [send_later(moment, victim.pid, signal.SIGKILL)]
+    if fault == "kill in repair":
+        second = kill_in_repair(cluster, victim.name, victim.pid, rng)
+        return [send_later(moment, victim.pid, signal.SIGKILL), second]
     if fault == "freeze":
         stop = send_later(moment, victim.pid, signal.SIGSTOP)
         return [stop, send_later(FREEZE_S, victim.pid, signal.SIGCONT)]
     corrupt(cluster, victim.name, fault == "corrupt shard", damage)
     return []
-
-
-def make_matrix(kind: str, rng: np.random.Generator) -> tuple[Any, Any]:
-    """A matrix, and what an operator is to be made from."""
-    if kind == "sparse":
-        matrix = scipy.sparse.random_array((4000, 1000), density=0.02, rng=rng, format="csr")
-        return matrix, matrix
-    if kind == "dense":
-        return (matrix := rng.standard_normal((2000, 200))), matrix
-    rows, cols = rng.standard_normal((2000, 1)), rng.standard_normal(200)
-    source = rayshard.RowSource(lambda start, stop: np.cos(rows[start:stop] - cols), (2000, 200))
-    return source.read(0, 2000), source
-
-
-def checker(operator: Any, matrix: Any, tally: Tally) -> Callable[[np.random.Generator], None]:
-    norms = row_norms(matrix.tocsr() if scipy.sparse.issparse(matrix) else matrix)
-
-    def check(rng: np.random.Generator) -> None:
-        vector, start = rng.standard_normal(matrix.shape[1]), time.monotonic()
-        result = operator @ vector
-        tally.longest_s = max(tally.longest_s, time.monotonic() - start)
-        error = np.max(np.abs(result - matrix @ vector) / norms) / np.linalg.norm(vector)
-        tally.wrong += not error <= 1e-10
-        tally.worst_error = max(tally.worst_error, float(error))
-
-    return check
 
 
 def held_bytes(masters: list[int | None], workers: list[int]) -> int:
@@ -143,37 +154,47 @@ def held_bytes(masters: list[int | None], workers: list[int]) -> int:
 
 
 def drill(
-    cluster: rayshard.Cluster, products: int, every: int, seed: int, kinds: tuple[str, ...] = KINDS
+    cluster: rayshard.Cluster,
+    products: int,
+    every: int,
+    seed: int,
+    kinds: tuple[str, ...] = KINDS,
+    faults: tuple[str, ...] = FAULTS,
 ) -> Tally:
     """One fault to `every` products. Each kind comes once before any comes again."""
-    rng, tally = np.random.default_rng(seed), Tally()
-    timers: list[threading.Timer] = []
+    rng, tally, size = np.random.default_rng(seed), Tally(), len(cluster.workers)
+    timers: list[threading.Thread] = []
     upcoming: list[str] = []
     with ExitStack() as stack:
-        operators, turns = [], []
-        for matrix, given in (make_matrix(kind, rng) for kind in kinds):
-            operators.append(op := cluster.operator(given, tolerate=1, patience=0.3, deadline=60))
-            stack.enter_context(op)
-            turns += [(op, checker(op, matrix, tally)), (op, checker(op.H, matrix.T, tally))]
+        subjects = [Subject(cluster, kind, rng) for kind in kinds]
+        operators = [stack.enter_context(subject.operator) for subject in subjects]
+        turns = [(subject, way) for subject in subjects for way in range(len(subject.ways))]
         struck = 0.0
         for product in range(products):
-            operator, check = turns[product % len(turns)]
+            subject, way = turns[product % len(turns)]
             if product % every == every // 2:
                 time.sleep(max(0.0, struck + LEAST_BETWEEN_FAULTS_S - time.monotonic()))
+                upcoming = upcoming or rng.permutation(faults).tolist()
+                tally.faults[fault := upcoming.pop()] += 1
+                if fault in LONG_FAULTS:
+                    # Or it might strike nobody, or a repair that is not its own.
+                    for timer in timers:
+                        timer.join()
+                    await_healing(cluster, size, subjects, rng, tally)
                 pids = [op.master_pid for op in operators], [w.pid for w in cluster.workers]
                 tally.memory.append(held_bytes(*pids))
-                upcoming = upcoming or rng.permutation(FAULTS).tolist()
-                tally.faults[fault := upcoming.pop()] += 1
                 timers = [timer for timer in timers if timer.is_alive()]
-                timers += strike(fault, cluster, pids[0][rng.integers(len(kinds))], rng)
+                struck_one = rng.integers(len(kinds))
+                if fault == "kill in set-up":
+                    kill_in_set_up(cluster, subjects[struck_one], tally, rng)
+                else:
+                    timers += strike(fault, cluster, pids[0][struck_one], rng)
                 struck = time.monotonic()
-            check(rng)
-            record = operator.last_round
-            assert record
-            tally.caught += any(node.status == "corrupt" for node in record.nodes)
-            tally.recomputed += record.recomputed_rows > 0
+            subject.check(way, rng, tally)
         for timer in timers:
             timer.join()
+        if set(faults) & set(LONG_FAULTS):
+            await_healing(cluster, size, subjects, rng, tally)
     return tally
 
 
@@ -183,19 +204,26 @@ def main() -> int:
     parser.add_argument("--every", type=int, default=500, help="products between faults")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--channel", choices=["auto", "zmq", "ray"], default="auto")
+    faults = FAULTS + LONG_FAULTS
+    parser.add_argument("--faults", nargs="+", choices=faults, default=faults)
     arguments = parser.parse_args()
+    if arguments.every < 1 or arguments.products < 4 * arguments.every:
+        parser.error("--products must be at least 4 times --every, which must be 1 or more")
     logging.getLogger("rayshard").setLevel(logging.ERROR)
     with rayshard.Cluster(5, channel=arguments.channel) as cluster:
-        tally = drill(cluster, arguments.products, arguments.every, arguments.seed)
+        tally = drill(
+            cluster,
+            arguments.products,
+            arguments.every,
+            arguments.seed,
+            KINDS,
+            tuple(arguments.faults),
+        )
     # The first quarter warms up.
     _, early, _, late = (np.median(part) / 1e6 for part in np.array_split(tally.memory, 4))
     print("Faults:", ", ".join(f"{count} × {fault}" for fault, count in tally.faults.items()))
-    print(
-        f"{arguments.products} products, {tally.wrong} wrong; worst error {tally.worst_error:.1e}; "
-        f"longest {tally.longest_s:.1f} s.\n{tally.caught} caught a wrong block, and in "
-        f"{tally.recomputed} the master saw to missing rows itself.\n"
-        f"Memory: {early:.0f} MB in the second quarter, {late:.0f} MB in the last."
-    )
+    print(tally.summary())
+    print(f"Memory: {early:.0f} MB in the second quarter, {late:.0f} MB in the last.")
     return 1 if tally.wrong or late > MOST_MEMORY_GROWTH * early else 0
 
 

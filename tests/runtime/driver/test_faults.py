@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ray
-from fault_drill import FAULTS, corrupt, drill
+from proofs.fault_drill import FAULTS, corrupt, drill
 from scipy.sparse.linalg import cg
 
 import rayshard
