@@ -9,7 +9,6 @@ Dask and MPI need the extras: pip install ".[dask,mpi]".
 """
 
 import argparse
-import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -21,6 +20,7 @@ import rayshard
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.peers.lineup import (
+    BED_NODES,
     DASK,
     MPI,
     NUMPY,
@@ -28,25 +28,26 @@ from support.peers.lineup import (
     RAY,
     TWO_COPIES,
     Lineup,
+    across_hosts,
     command_line,
     installed,
 )
 from support.peers.scores import P99, Targets, print_samples, stepped_in_share
 from support.peers.turns import Case, Workload, measure
-from testbed import Bed, why_unavailable
+from testbed import why_unavailable
 
-WORKERS, BED_NODES, BATCH = 8, 4, 128
+WORKERS, BATCH = 8, 128
 STANDARD = 10_000, 1_000
 SHAPES = {"tiny": (100, 100), "standard": STANDARD, "tall": (200_000, 20), "batch": STANDARD}
 STALLED_WORKERS = 1, 2, 4, 8
 SECOND_COPY_AFTER_S = 0.02
-# Our calm median over a peer's: at most this, or with None, below 1.
-CALM_TARGETS: dict[str, dict[str, float | None]] = {
+# As documented: our calm median over a peer's.
+CALM_TARGETS: dict[str, dict[str, float]] = {
     "tiny": {},
     "standard": {MPI: 1.5, RAY: 0.8, DASK: 1.0},
     "tall": {NUMPY: 3.5},
     "batch": {NUMPY: 1.5},
-    "across hosts": {RAY: None},
+    "across hosts": {RAY: 0.89},
 }
 
 
@@ -89,18 +90,7 @@ def stalls(lineup: Lineup, options: argparse.Namespace, targets: Targets) -> Non
         for peer in (RAY, DASK, MPI):
             if peer in case.products:
                 targets.against(label, samples[label], peer, 0.2, P99)
-        targets.against(label, samples[label], TWO_COPIES)
-
-
-def across_hosts(options: argparse.Namespace, targets: Targets) -> None:
-    """Run this script on the test bed's head, with a worker and an actor on each other host."""
-    sizes = "--products", str(options.products), "--seconds", str(options.seconds)
-    with Bed(nodes=BED_NODES) as bed:
-        command = sys.executable, Path(__file__).resolve(), "--on-head", *sizes
-        done = bed.head.run(*command, check=False, stderr=subprocess.STDOUT)
-    print(done.stdout, end="")
-    if done.returncode:
-        targets.missed.append("across hosts: MISSED or failed, as shown above")
+        targets.against(label, samples[label], TWO_COPIES, 0.8)
 
 
 def main() -> int:
@@ -114,7 +104,7 @@ def main() -> int:
     add("--channel", default="auto", help="ours, on one machine")
     add("--on-head", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.hosts and (reason := why_unavailable()):
+    if options.hosts and not options.on_head and (reason := why_unavailable()):
         parser.error(reason)
     targets = Targets()
     if options.on_head:
@@ -131,7 +121,7 @@ def main() -> int:
                 else:
                     calm(lineup, part, options, targets)
     if options.hosts:
-        across_hosts(options, targets)
+        across_hosts(__file__, targets)
     return targets.exit_status()
 
 

@@ -1,11 +1,14 @@
 """Sparse products on 4 workers with tolerate=1, beside SciPy, plain Ray and Dask. Needs Linux.
 
   growth     ten times the nonzeros: time to be ready, time of a product, and memory
+  ready      the time to be ready for the tall matrix on an open cluster, in SciPy's products
   tall       200,000 × 20,000 with uneven rows, 29 million nonzeros
   graph      500,000 vertices with power-law degrees, 5 million edges
   laplacian  five points on a grid of a million
   sweep      from how many nonzeros a row a square matrix of 100,000 rows beats SciPy
   solvers    svds and lsqr on the tall matrix, while one worker is killed and then another frozen
+
+With --hosts, also 600,000 × 600,000 with 24 nonzeros a row, on four test-bed machines.
 
 A stall stops one worker with SIGSTOP as a product begins, and continues it 200 ms later. The
 two-copy Ray asks a shard's second holder after 1.5 times its recent median.
@@ -33,12 +36,14 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from support.memory import held_bytes
 from support.peers import sparse_matrices
 from support.peers.lineup import (
+    BED_NODES,
     DASK,
     OURS,
     RAY,
     SCIPY,
     TWO_COPIES,
     Lineup,
+    across_hosts,
     command_line,
     installed,
     local_peer,
@@ -46,7 +51,8 @@ from support.peers.lineup import (
 )
 from support.peers.scores import Targets, percentile_s, print_samples
 from support.peers.sparse_matrices import csr_bytes
-from support.peers.turns import Case, Workload, measure, signal_all
+from support.peers.turns import Case, Turn, Workload, measure, signal_all
+from testbed import why_unavailable
 
 WORKERS, TURNS = 4, 5
 COMPARED = "tall", "graph", "laplacian"
@@ -89,7 +95,7 @@ def compare(lineup: Lineup, kind: str, options: argparse.Namespace, targets: Tar
     for way in ("product", "adjoint"):
         targets.against(f"tall {way}", samples[way], SCIPY, 0.8)
         for peer in (RAY, TWO_COPIES, DASK):
-            targets.against(f"tall {way}", samples[way], peer)
+            targets.against(f"tall {way}", samples[way], peer, 0.8)
         if ours := samples[f"{way}, stalled"].get(OURS):
             ratio = percentile_s(ours) / percentile_s(samples[way][OURS])
             targets.at_most(f"tall {way}, stalled median over calm", ratio, 1.5)
@@ -127,6 +133,35 @@ def growth(cluster: rayshard.Cluster, options: argparse.Namespace, targets: Targ
     for label, by_size in costs.items():
         ratio = by_size["large"] / by_size["small"] if by_size["small"] > 0 else np.nan
         targets.at_most(f"{label}, at ten times the nonzeros", ratio, 12)
+
+
+def ready(cluster: rayshard.Cluster, options: argparse.Namespace, targets: Targets) -> None:
+    matrix = generated("tall", options.scale)
+    workload, rng = Workload(matrix), np.random.default_rng(0)
+    ready_s, scipy = [], []
+    for _ in range(3):
+        # Also gives the cluster the pause that a program's own work would.
+        scipy += local_peer(matrix).play(Turn(workload, 20))
+        start = time.perf_counter()
+        with cluster.operator(matrix, tolerate=1) as operator:
+            ready_s.append(time.perf_counter() - start)
+            our_peer(cluster, operator).time_product(workload, rng)
+    product_s = percentile_s(scipy)
+    times = ", ".join(f"{seconds:.2f}" for seconds in ready_s)
+    print(f"\ntall: ready in {times} s, and SciPy's product takes {1e3 * product_s:.1f} ms")
+    targets.no_worse("tall, SciPy's products to be ready", np.median(ready_s) / product_s, 40)
+
+
+def square(cluster: rayshard.Cluster, options: argparse.Namespace, targets: Targets) -> None:
+    rows = round(600_000 * options.scale)
+    matrix = sparse_matrices.scattered(np.full(rows, 24), rows)
+    workloads = {"product": Workload(matrix), "adjoint": Workload(matrix, adjoint=True)}
+    with ExitStack() as stack, Lineup(cluster, [RAY], stack).holding(matrix) as (_, peers):
+        products = dict.fromkeys(peers, options.products)
+        samples = measure(peers, {way: Case(w, products) for way, w in workloads.items()}, TURNS)
+    print_samples(f"Across hosts, {rows:,} × {rows:,}, {matrix.nnz:,} nonzeros", samples)
+    for way, by_peer in samples.items():
+        targets.against(f"square {way}", by_peer, RAY, 1.15)
 
 
 def sweep(cluster: rayshard.Cluster, options: argparse.Namespace) -> None:
@@ -207,21 +242,13 @@ def solvers(cluster: rayshard.Cluster, options: argparse.Namespace, targets: Tar
             targets.at_most(f"{name}, relative distance from SciPy's own", distance, AGREEMENT)
 
 
-def main() -> int:
-    parts = ["growth", *COMPARED, "sweep", "solvers"]
-    parser = command_line(__doc__, parts, [SCIPY, RAY, TWO_COPIES, DASK])
-    add = parser.add_argument
-    add("--products", type=int, default=30, help="calm ones, at most, for each peer and case")
-    add("--seconds", type=float, default=0.6, help="for a peer's calm ones in each case")
-    add("--stalled", type=int, default=10, help="our products with a stall")
-    add("--scale", type=float, default=1.0, help="multiplies the rows; the targets are for 1")
-    add("--channel", default="auto", help="ours")
-    options = parser.parse_args()
-    targets = Targets()
+def on_one_machine(options: argparse.Namespace, targets: Targets) -> None:
     with rayshard.Cluster(WORKERS, channel=options.channel) as cluster:
         # First, while no peer holds memory.
         if "growth" in options.parts:
             growth(cluster, options, targets)
+        if "ready" in options.parts:
+            ready(cluster, options, targets)
         if kinds := [kind for kind in COMPARED if kind in options.parts]:
             with ExitStack() as stack:
                 lineup = Lineup(cluster, installed(options.peers), stack)
@@ -231,6 +258,31 @@ def main() -> int:
             sweep(cluster, options)
         if "solvers" in options.parts:
             solvers(cluster, options, targets)
+
+
+def main() -> int:
+    parts = ["growth", "ready", *COMPARED, "sweep", "solvers"]
+    parser = command_line(__doc__, parts, [SCIPY, RAY, TWO_COPIES, DASK])
+    add = parser.add_argument
+    add("--products", type=int, default=30, help="calm ones, at most, for each peer and case")
+    add("--seconds", type=float, default=0.6, help="for a peer's calm ones in each case")
+    add("--stalled", type=int, default=10, help="our products with a stall")
+    add("--scale", type=float, default=1.0, help="multiplies the rows; the targets are for 1")
+    add("--channel", default="auto", help="ours")
+    add("--hosts", action="store_true", help="also across the test bed's hosts, which needs root")
+    add("--on-head", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    targets = Targets()
+    if options.on_head:
+        with rayshard.Cluster(BED_NODES, address="auto") as cluster:
+            square(cluster, options, targets)
+        return 1 if targets.missed else 0
+    if options.hosts and (reason := why_unavailable()):
+        parser.error(reason)
+    if options.parts:
+        on_one_machine(options, targets)
+    if options.hosts:
+        across_hosts(__file__, targets)
     return targets.exit_status()
 
 

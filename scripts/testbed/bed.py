@@ -55,6 +55,7 @@ class Bed:
         labels: Mapping[str, Mapping[str, str]] | None = None,
         ray: bool = True,
         settings: Mapping[str, str] | None = None,
+        object_store_bytes: int = _OBJECT_STORE_BYTES,
     ) -> None:
         if not 1 <= nodes <= MAX_NODES:
             raise ValueError(f"a test bed has 1 to {MAX_NODES} nodes, got {nodes}")
@@ -64,6 +65,7 @@ class Bed:
             self._index(name)
         self._with_ray = ray
         self._settings = settings
+        self._object_store_bytes = object_store_bytes
         self._token: str | None = None
         self._wrapper: tuple[str, ...] = ()
         self.machines: list[Node] = []
@@ -167,7 +169,7 @@ class Bed:
             *role,
             f"--node-ip-address={node.address}",
             f"--labels={labels}",
-            f"--object-store-memory={_OBJECT_STORE_BYTES}",
+            f"--object-store-memory={self._object_store_bytes}",
             "--num-cpus=1",
             "--num-gpus=0",
             env=self._settings,

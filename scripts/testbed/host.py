@@ -9,8 +9,8 @@ import os
 import signal
 import subprocess
 import sys
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -106,6 +106,12 @@ class Process(subprocess.Popen[str]):
         return subprocess.CompletedProcess(self.args, self.returncode, stdout, stderr)
 
 
+def _signal(processes: Iterable[psutil.Process], number: signal.Signals) -> None:
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.send_signal(number)
+
+
 class Host:
     """A machine with only loopback. `known_hosts` is the text of its /etc/hosts."""
 
@@ -171,6 +177,20 @@ class Host:
         )
         if result.returncode:
             raise CommandError(f"{tool} failed on {self.name}: {result.stderr}")
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Stop this host's daemons, and so all of Ray, as a hypervisor's pause would."""
+        self._require_alive()
+        stopped: set[psutil.Process] = set()
+        try:
+            # Again and again, as a process may fork before it has stopped.
+            while fresh := set(psutil.Process(self.pid).children(recursive=True)) - stopped:
+                stopped |= fresh
+                _signal(fresh, signal.SIGSTOP)
+            yield
+        finally:
+            _signal(stopped, signal.SIGCONT)
 
     def kill(self) -> None:
         """End every process on this host at once with SIGKILL, for good."""

@@ -1,6 +1,7 @@
 """Starting the peers that were asked for, and giving them all the same matrix."""
 
 import argparse
+import subprocess
 import sys
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -9,14 +10,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from testbed import Bed
 
 import rayshard
 from support.peers import apart
 from support.peers.on_ray import RayActors
+from support.peers.scores import Targets
 from support.peers.turns import Peer, Player
 
 OURS, RAY, TWO_COPIES, DASK, MPI = "rayshard", "Ray", "two-copy Ray", "Dask", "mpi4py"
 NUMPY, SCIPY = "NumPy", "SciPy"
+BED_NODES = 4
 _FLAGS = {RAY: "ray", TWO_COPIES: "ray2", DASK: "dask", MPI: "mpi", NUMPY: "numpy", SCIPY: "scipy"}
 _PACKAGES = {DASK: "distributed", MPI: "mpi4py"}
 
@@ -40,6 +44,16 @@ def installed(flags: Collection[str]) -> list[str]:
     for name in missing:
         print(f'{name} is left out. It needs: pip install ".[{_FLAGS[name]}]"')
     return [name for name in names if name not in missing]
+
+
+def across_hosts(script: str, targets: Targets) -> None:
+    """Run `script` again, with `--on-head`, on the head of a test bed."""
+    with Bed(nodes=BED_NODES, object_store_bytes=600 << 20) as bed:
+        command = sys.executable, str(Path(script).resolve()), *sys.argv[1:], "--on-head"
+        done = bed.head.run(*command, check=False, stderr=subprocess.STDOUT, timeout=600)
+    print(done.stdout, end="")
+    if done.returncode:
+        targets.missed.append("across hosts: MISSED or failed, as shown above")
 
 
 def our_peer(cluster: rayshard.Cluster, operator: rayshard.CodedOperator) -> Peer:

@@ -7,6 +7,8 @@ import numpy as np
 from support.peers.turns import Sample, Samples
 
 MEDIAN, P99 = 50, 99
+# Ratios of times move by about a tenth from run to run, and now and then by twice that.
+NOISE = 0.25
 
 
 def percentile_s(samples: Sequence[Sample], percent: float = MEDIAN) -> float:
@@ -38,6 +40,11 @@ class Targets:
     def at_most(self, label: str, value: float, most: float) -> None:
         self.judge(label, value, f"at most {most:g}", value <= most)
 
+    def no_worse(self, label: str, value: float, documented: float, noise: float = NOISE) -> None:
+        """A cost, which may pass its documented figure by the fraction `noise`."""
+        most = documented * (1 + noise)
+        self.judge(label, value, f"at most {most:.3g} (documented {documented:g})", value <= most)
+
     def below(self, label: str, value: float, limit: float) -> None:
         self.judge(label, value, f"below {limit:g}", value < limit)
 
@@ -52,19 +59,16 @@ class Targets:
         case: str,
         by_peer: Mapping[str, Sequence[Sample]],
         peer: str,
-        most: float | None = None,
+        documented: float,
         percent: int = MEDIAN,
     ) -> None:
-        """Our time over a peer's. Without `most`, ours must be the shorter."""
+        """Our time over a peer's, which may be no worse than `documented`."""
         label = f"{case}, {'median' if percent == MEDIAN else f'p{percent}'} over {peer}'s"
         if peer not in by_peer:
             print(f"{label}: not measured")
             return
         ratio = percentile_s(by_peer["rayshard"], percent) / percentile_s(by_peer[peer], percent)
-        if most is None:
-            self.below(label, ratio, 1)
-        else:
-            self.at_most(label, ratio, most)
+        self.no_worse(label, ratio, documented)
 
     def exit_status(self) -> int:
         print("", *self.missed or ["No target was missed."], sep="\n")

@@ -22,16 +22,24 @@ Multiply = Callable[[np.ndarray], np.ndarray]
 
 
 class Workload:
-    """Vectors, or batches of `width`, with their products. A check then needs no product."""
+    """Vectors, or batches of `width`, with their products. A check then needs no product.
 
-    def __init__(self, matrix: Any, width: int | None = None, adjoint: bool = False) -> None:
+    With `gram` the products are Aᵀ A x.
+    """
+
+    def __init__(
+        self, matrix: Any, width: int | None = None, adjoint: bool = False, gram: bool = False
+    ) -> None:
         self.adjoint = adjoint
         matrix = matrix.T if adjoint else matrix
         shape = (matrix.shape[1], width) if width else (matrix.shape[1],)
         rng = np.random.default_rng(1)
         self._vectors = [rng.standard_normal(shape) for _ in range(2)]
         self._products = [matrix @ vector for vector in self._vectors]
-        self._row_norms = np.sqrt((matrix**2).sum(axis=1))
+        self._row_norms = _row_norms(matrix)
+        if gram:
+            self._products = [matrix.T @ product for product in self._products]
+            self._row_norms = _row_norms(matrix.T) * np.linalg.norm(self._row_norms)
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, Callable[[np.ndarray], None]]:
         """A new vector and the check of its product, which an earlier product would fail."""
@@ -48,6 +56,12 @@ class Workload:
                 raise AssertionError(f"a product is wrong in {wrong} of {result.size} entries")
 
         return vector, check
+
+
+def _row_norms(matrix: Any) -> np.ndarray:
+    if isinstance(matrix, np.ndarray):
+        return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    return np.sqrt((matrix**2).sum(axis=1))
 
 
 class Sample(NamedTuple):
