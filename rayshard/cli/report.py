@@ -29,10 +29,13 @@ def report_command(
         files = {"figures": report.figures, "tables": report.tables, "traces": report.traces}
         paths = {kind: list(map(str, paths)) for kind, paths in files.items()}
         findings = [found.as_json() for found in report.findings]
-        print_json({"page": str(report.page), **paths, "findings": findings})
+        programs = [program.as_json() for program in report.programs]
+        print_json({"page": str(report.page), **paths, "findings": findings, "programs": programs})
         return
-    for found in report.findings:
-        lines = [run_title(found.run), *(f"  {sentence}" for sentence in found.sentences), ""]
+    sections = [(run_title(found.run), found.sentences) for found in report.findings]
+    sections += [(program.title, program.sentences) for program in report.programs]
+    for title, sentences in sections:
+        lines = [title, *(f"  {sentence}" for sentence in sentences), ""]
         stdout.print("\n".join(lines), soft_wrap=True)
     names = ", ".join(path.name for path in (*report.tables, *report.traces))
     stdout.print(f"Wrote {report.page}, with {names} and figures/ beside it.", soft_wrap=True)

@@ -123,6 +123,16 @@ class Outcome:
         return Distribution(self.plan, self.among) if self.laws_known else None
 
     @cached_property
+    def worker_share(self) -> float:
+        """The part of the rows used that workers computed, and not the masters."""
+        shares = []
+        for record in self.finished:
+            used = [(n.used_rows, n.node != master.name) for _, master, n in tasks([record])]
+            rows = sum(r for r, _ in used) + sum(m.recomputed_rows for m in record.masters)
+            shares.append(sum(r for r, by_worker in used if by_worker) / max(rows, 1))
+        return self.mean(shares)
+
+    @cached_property
     def work(self) -> Work:
         """Only for an outcome with finished rounds."""
         totals = np.average([_work_in(r) for r in self.finished], axis=0, weights=self.weights)
@@ -170,6 +180,11 @@ def outcomes_of(run: SavedRun) -> list[Outcome]:
     ]
 
 
+def products_made(run: SavedRun) -> int:
+    """Saved or not. A program that was killed did not say, and made at least as many as this."""
+    return run.settings.get("products", run.rounds[-1].round + 1 if run.rounds else 0)
+
+
 def dense_bytes(run: SavedRun) -> int:
     masters = run.plans[0].scenario.masters
     return sum(m.rows * m.cols * np.dtype(m.dtype).itemsize for m in masters)
@@ -183,6 +198,8 @@ def stored_factor(plan: Plan) -> float:
 
 def matrix_bytes(run: SavedRun) -> float:
     """What the shards would take with no redundancy. A sparse matrix is below `dense_bytes`."""
+    if plain := run.settings.get("plain_bytes"):
+        return plain
     stored = run.settings.get("stored_bytes")
     return stored / stored_factor(run.plans[0]) if stored else dense_bytes(run)
 

@@ -13,7 +13,7 @@ def three_figures(value: float) -> str:
 
 
 def format_time(seconds: float) -> str:
-    unit, per_second = time_unit(seconds)
+    unit, per_second = ("s", 1.0) if seconds >= 1 else time_unit(seconds)
     return f"{three_figures(seconds * per_second)} {unit}"
 
 

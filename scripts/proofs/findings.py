@@ -1,13 +1,17 @@
 """Check the report's findings against real stalls of known length, and what recording costs.
 
-  stalls  Two of six workers are stopped by signals. Just those must be named, and the length of
-          their stalls to 25%.
-  quiet   Nothing is disturbed. Nobody may be blamed, and coding must not be advised.
-  cost    An operator's recorder is switched on and off in turns. It may add 5% to a product.
+  stalls    Two of six workers are stopped by signals. Just those must be named, and the length of
+            their stalls to 25%.
+  quiet     Nothing is disturbed. Nobody may be blamed, and coding must not be advised.
+  cost      An operator's recorder is switched on and off in turns. It may add 5% to a product.
+  sampling  The same for the sampling of the kernel's counters, which may add 1%.
+  saving    A program runs with and without tolerance, in turns, under the same stalls. The saving
+            that its summary claims must be within 20% of the difference.
 
 Only processes that this script started are touched. Run it on a machine with no other load.
 """
 
+import os
 import sys
 import tempfile
 import time
@@ -18,6 +22,7 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
+import psutil
 import scipy.sparse
 import scipy.stats
 
@@ -25,6 +30,8 @@ import rayshard
 from rayshard.formats.runs.recorder import SAVED_IN_FULL, ProductRecorder
 from rayshard.formats.runs.records import read_runs
 from rayshard.report.findings.summary import Findings, findings_of
+from rayshard.report.program.summary import program_summaries
+from rayshard.runtime.driver.sampling import sampled
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
@@ -35,6 +42,9 @@ WORKERS, VICTIMS = 6, ("w2", "w5")
 SHAPE, SPARSE_SIDE, SPARSE_ROW_ENTRIES = (10_000, 1000), 100_000, 20
 LENGTH_TARGET, COST_TARGET = 0.25, 0.05
 OPERATORS, PRODUCTS, TURN = 6, 400, 4
+SAMPLING_TARGET, SAVING_TARGET = 0.01, 0.2
+# A turn holds one call to each node for its counters.
+SAMPLED_TURN_S, SAMPLED_TURNS, SAVING_TURNS = 3.8, 8, 2
 
 
 class Case(NamedTuple):
@@ -56,10 +66,23 @@ CASES = {
 }
 
 
+SAVINGS = [
+    Case("dense", 1, "stop-1-300-700"),
+    Case("dense", 2, "stop-2-100-400"),
+    Case("function", 1, "stop-1-100-400"),
+]
+
+
 def make_matrices() -> dict[str, Any]:
     rng, density = np.random.default_rng(0), SPARSE_ROW_ENTRIES / SPARSE_SIDE
     sparse = scipy.sparse.random_array((SPARSE_SIDE, SPARSE_SIDE), density=density, rng=rng)
-    return {"dense": rng.standard_normal(SHAPE), "sparse": sparse.tocsr()}
+    # The master cannot stand in for a late worker whose rows come from a function.
+    function = rayshard.RowSource(seeded_rows, SHAPE)
+    return {"dense": rng.standard_normal(SHAPE), "sparse": sparse.tocsr(), "function": function}
+
+
+def seeded_rows(start: int, stop: int) -> np.ndarray:
+    return np.sin(np.outer(np.arange(start, stop) + 1.0, np.arange(SHAPE[1]) + 1.0))
 
 
 def multiply_through(
@@ -138,19 +161,83 @@ def check_cost(matrix: np.ndarray, out: Path) -> bool:
     return bool(costs.mean() < COST_TARGET)
 
 
+def cpu_seconds(pids: Sequence[int]) -> float:
+    paths = (path for pid in pids for path in Path(f"/proc/{pid}/task").glob("*/schedstat"))
+    return sum(int(path.read_text().split()[0]) for path in paths) / 1e9
+
+
+def check_sampling(matrix: np.ndarray) -> bool:
+    """The clock is too noisy to show 1% by itself. So the CPU time taken is counted too."""
+    vector, delays, loads = np.ones(SHAPE[1]), np.zeros((SAMPLED_TURNS, 2)), np.zeros((2, 2))
+    with rayshard.Cluster(WORKERS) as cluster, cluster.operator(matrix) as operator:
+        pids = [os.getpid(), *(child.pid for child in psutil.Process().children(recursive=True))]
+        for turn in range(len(loads) + len(delays)):
+            for on in (turn % 2, 1 - turn % 2):
+                with sampled(cluster._pool) if on else nullcontext():
+                    time.sleep(0.2)
+                    began, before_s, products = time.monotonic(), cpu_seconds(pids), 0
+                    if turn < len(loads):
+                        time.sleep(SAMPLED_TURN_S)
+                        loads[turn, on] = (cpu_seconds(pids) - before_s) / SAMPLED_TURN_S
+                        continue
+                    while (took_s := time.monotonic() - began) < SAMPLED_TURN_S:
+                        operator.matvec(vector)
+                        products += 1
+                    delays[turn - len(loads), on] = took_s / products
+    cores, load = len(os.sched_getaffinity(0)), float(np.diff(loads).mean())
+    added = delays[:, 1] / delays[:, 0] - 1
+    margin = scipy.stats.t.ppf(0.975, len(added) - 1) * scipy.stats.sem(added)
+    print(
+        f"\nSampling {WORKERS + 1} nodes takes {1e3 * load:.1f} ms of CPU time a second, "
+        f"{load / cores:.2%} of {cores} cores.\nTo a product of {1e3 * delays[:, 0].mean():.2f} ms "
+        f"it adds {added.mean():+.1%} ± {margin:.1%}. The target is {SAMPLING_TARGET:.0%}."
+    )
+    return bool(max(load / cores, added.mean() - margin) < SAMPLING_TARGET)
+
+
+def check_saving(matrices: dict[str, Any], out: Path, seconds: float, seed: int) -> bool:
+    print(f"\n{'pattern':16}{'matrix':10}tolerate  ms a product: saved  claimed")
+    met = True
+    with rayshard.Cluster(WORKERS, out=out) as cluster:
+        for case in SAVINGS:
+            sums = np.zeros((2, 3))
+            for turn in range(SAVING_TURNS):
+                for coded in (turn % 2, 1 - turn % 2):
+                    own = case._replace(tolerate=case.tolerate * coded)
+                    multiply_through(cluster, matrices[case.matrix], own, seconds, seed + turn)
+                    (program,) = program_summaries(
+                        [findings_of(*read_runs(max(out.glob("run-*"))))]
+                    )
+                    sums[coded] += program.products, program.products_s, program.saved_s
+            (without_s, _), (with_s, claimed_s) = sums[:, 1:] / sums[:, :1]
+            off = claimed_s / (without_s - with_s) - 1
+            met &= bool(abs(off) <= SAVING_TARGET)
+            print(
+                f"{case.pattern:16}{case.matrix:10}{case.tolerate:8}  {1e3 * without_s:5.2f} - "
+                f"{1e3 * with_s:5.2f} ={1e3 * (without_s - with_s):5.2f}{1e3 * claimed_s:9.2f}"
+                f"  {off:+.0%}",
+                flush=True,
+            )
+    return met
+
+
 def main() -> int:
-    parser = command_line(__doc__, [*CASES, "cost"])
+    parser = command_line(__doc__, [*CASES, "cost", "sampling", "saving"])
     parser.add_argument("--seconds", type=float, default=8.0, help="of products in each case")
     parser.add_argument("--seed", type=int, default=0, help="of the stalls")
     parser.add_argument("--out", type=Path, help="keep the runs here, for `rayshard report`")
     options = parser.parse_args()
     matrices, passed = make_matrices(), True
     with tempfile.TemporaryDirectory() as scratch:
+        out = options.out or Path(scratch)
         if cases := [case for part in options.parts for case in CASES.get(part, ())]:
-            out = options.out or Path(scratch)
             passed &= check_findings(cases, matrices, out, options.seconds, options.seed)
         if "cost" in options.parts:
             passed &= check_cost(matrices["dense"], Path(scratch))
+        if "sampling" in options.parts:
+            passed &= check_sampling(matrices["dense"])
+        if "saving" in options.parts:
+            passed &= check_saving(matrices, out, options.seconds, options.seed)
     return 0 if passed else 1
 
 

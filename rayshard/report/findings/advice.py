@@ -10,7 +10,7 @@ import numpy as np
 from rayshard.formats.runs.records import SavedRun
 from rayshard.model.measured.detection import Stall
 from rayshard.model.plan import Plan
-from rayshard.report.findings.comparison import LEAST_ROUNDS, Comparison
+from rayshard.report.findings.comparison import Comparison
 from rayshard.report.findings.speeds import SLOW_FACTOR
 from rayshard.report.findings.stragglers import Straggler
 from rayshard.report.outcomes import Outcome, dense_bytes, matrix_bytes, stored_factor
@@ -27,7 +27,8 @@ _SPARSE_FILL = 0.9
 class Advice:
     """`coding` says whether redundancy is advised, and is None where the run cannot tell.
 
-    `memory_factor` is the size of the shards over that of the matrices.
+    `memory_factor` is the size of the shards over that of the matrices. A run too short to advise
+    on would have needed `rounds_needed` of each policy.
     """
 
     text: str
@@ -36,6 +37,7 @@ class Advice:
     tolerate: int | None = None
     memory_factor: float | None = None
     memory_bytes: int | None = None
+    rounds_needed: int | None = None
 
 
 class Adviser:
@@ -56,8 +58,6 @@ class Adviser:
         stragglers: Sequence[Straggler],
         stalls: dict[str, list[Stall]],
     ) -> Advice:
-        if min(len(outcome.finished) for outcome in self._outcomes.values()) < LEAST_ROUNDS:
-            return Advice(f"That is too few rounds to advise on: it takes {LEAST_ROUNDS}.")
         if calm:
             return self._no_coding(comparison)
         tolerate = self._stalled_at_once(stalls)

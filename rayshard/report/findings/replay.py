@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 from statistics import median_low
 
 import numpy as np
@@ -11,6 +12,7 @@ from rayshard.model.plan import MasterPlan, NodePlan
 from rayshard.model.rounds import MasterRecord, NodeRecord
 from rayshard.report.findings.speeds import transit_s
 from rayshard.report.outcomes import Outcome, decode_start_s, returned_rows, stopped_s
+from rayshard.report.shipping import Shipping
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,14 @@ class Cost:
         return 1 - self.calm_s / self.measured_s
 
 
-def straggling_cost(outcome: Outcome, stalled: dict[int, Collection[str]], apart: bool) -> Cost:
+def straggling_cost(
+    outcome: Outcome, stalled: dict[int, Collection[str]], apart: bool, shipping: Shipping
+) -> Cost:
     """`stalled` gives, by round number, the nodes that were in a stall during that round.
 
     Workers are `apart` if each has a machine of its own.
     """
-    norms = [_Norm(outcome, index, apart) for index in range(len(outcome.plan.masters))]
+    norms = [_Norm(outcome, index, apart, shipping) for index in range(len(outcome.plan.masters))]
     calm_s = np.zeros(len(outcome.finished))
     heaviness = np.array([outcome.heavy.get(record.round, 1.0) for record in outcome.finished])
     lateness: list[dict[str, float]] = []
@@ -61,7 +65,11 @@ def straggling_cost(outcome: Outcome, stalled: dict[int, Collection[str]], apart
 class _Norm:
     """What the median node of one master achieves."""
 
-    def __init__(self, outcome: Outcome, master_index: int, apart: bool) -> None:
+    def __init__(
+        self, outcome: Outcome, master_index: int, apart: bool, shipping: Shipping
+    ) -> None:
+        self._shipped_s = partial(shipping.seconds, outcome.policy, master_index)
+        self._ships = outcome.plan.mode == "ship"
         paces, waits = defaultdict(list), defaultdict(list)
         for record in outcome.by_work:
             planned = {n.node: n for n in outcome.plan_at(record.round).masters[master_index].nodes}
@@ -84,10 +92,13 @@ class _Norm:
         nodes = [node for node in master.nodes if not node.copy_of and node.node in planned]
         ready_s = np.full(plan.coded_blocks, np.inf)
         gained, longest_wait_s = {}, self._wait_s * heaviness
+        shipping_s = sum(self._shipped_s(master).values()) * self._ships
         for node in nodes:
             own = planned[node.node]
             wait_s = min(_wait_s(node), longest_wait_s) if node.chunks else longest_wait_s
             chunk_s = self._row_s * node.rows / node.planned_chunks / _share(node, own)
+            # Any node's rows may be the last over the master's link.
+            chunk_s = max(chunk_s, shipping_s / own.chunks)
             arrivals = wait_s + chunk_s * np.arange(1, own.chunks + 1)
             seen = [chunk.arrived_s for chunk in node.chunks[: own.chunks]]
             due_s = arrivals[min(len(seen), own.chunks - 1)]

@@ -8,7 +8,7 @@ from rayshard.report.findings.clock import Clock
 from rayshard.report.findings.comparison import LEAST_ROUNDS, Comparison, Lead
 from rayshard.report.findings.replay import Cost
 from rayshard.report.findings.stragglers import StallGroup, Straggler
-from rayshard.report.outcomes import ROUNDS_NEEDED, Outcome, tasks
+from rayshard.report.outcomes import ROUNDS_NEEDED, Outcome, products_made, tasks
 from rayshard.report.units import format_time
 
 _MOST_NAMED = 4
@@ -20,10 +20,10 @@ _SOURCES = {"model": "drawn from the scenario's laws", "trace": "replayed from t
 
 def origin(run: SavedRun, outcomes: Sequence[Outcome], clock: Clock) -> str:
     rounds = min(len(outcome.finished) for outcome in outcomes)
-    extent = _count(rounds, "round") + " of each policy" * (len(outcomes) > 1)
+    extent = counted(rounds, "round") + " of each policy" * (len(outcomes) > 1)
     if run.from_operator:
-        made = run.settings.get("products", run.rounds[-1].round + 1)
-        extent = f"{rounds:,} of " * (rounds < made) + _count(made, "product")
+        made = products_made(run)
+        extent = f"{rounds:,} of " * (rounds < made) + counted(made, "product")
     if not run.injected:
         return f"The delays were real, in {extent} over {clock.ends[-1]:,.2f} s."
     source = _SOURCES.get(run.settings["delays"], "as the scenario says")
@@ -61,6 +61,17 @@ def _lead(lead: Lead) -> str:
     return f"{lead.policy} took {lead.ratio:.2f} times as long ({interval})"
 
 
+def idleness(outcome: Outcome) -> str:
+    why = "shipping a row costs more than multiplying it"
+    if outcome.plan.mode == "resident":
+        why = "asking a worker costs more than its share of so small a product"
+    return (
+        f"{outcome.policy} left the workers idle: they computed {outcome.worker_share:.0%} of "
+        f"the rows, and the master the rest. A plan does that when {why}, and its delay then says "
+        "little about the workers."
+    )
+
+
 def headroom(costs: dict[str, Cost], calm: bool) -> str:
     """Of several policies, it names the fastest and the one that loses most."""
     fastest = min(costs, key=lambda policy: costs[policy].measured_s)
@@ -91,7 +102,7 @@ def culprits(stragglers: Sequence[Straggler], clock: Clock) -> Iterator[str]:
         if straggler.cause != "injected":
             yield straggler.diagnosis.sentence(straggler.node)
     if rest := stragglers[_MOST_NAMED:]:
-        yield f"{_count(len(rest), 'more node')} straggled, at less cost."
+        yield f"{counted(len(rest), 'more node')} straggled, at less cost."
 
 
 def habit(straggler: Straggler, clock: Clock) -> str:
@@ -126,7 +137,7 @@ def cautions(outcomes: Sequence[Outcome], calm: bool) -> Iterator[str]:
     """What would make the other sentences mislead."""
     for outcome in outcomes:
         if failed := len(outcome.rounds) - len(outcome.finished):
-            yield f"{outcome.policy} failed in {_count(failed, 'round')}, left out of its figures."
+            yield f"{outcome.policy} failed in {counted(failed, 'round')}, left out of its figures."
         heavy = [record.round in outcome.heavy for record in outcome.finished]
         share = outcome.mean(outcome.measured * heavy) / outcome.stats.mean_s if any(heavy) else 0
         if share >= _MUCH_HEAVY_WORK:
@@ -151,14 +162,14 @@ def cautions(outcomes: Sequence[Outcome], calm: bool) -> Iterator[str]:
         answered[node.node] += bool(node.chunks)
         corrupt[node.node] += node.status == "corrupt"
     for name, count in (+corrupt).most_common(_MOST_NAMED):
-        yield f"{name} sent wrong results in {_count(count, 'task')}. Check its machine."
+        yield f"{name} sent wrong results in {counted(count, 'task')}. Check its machine."
     unseen = sum(count >= LEAST_ROUNDS and answered[n] < 0.02 * count for n, count in given.items())
     if calm and unseen:
         yield (
-            f"The record does not show the speed of {_count(unseen, 'node')}, nearly always "
+            f"The record does not show the speed of {counted(unseen, 'node')}, nearly always "
             "cancelled. That may mean slow, or merely last: a run without coding would tell."
         )
 
 
-def _count(number: int, thing: str) -> str:
+def counted(number: int, thing: str) -> str:
     return f"{number:,} {thing}{'s' * (number != 1)}"

@@ -1,12 +1,13 @@
 """A run's tasks as the stall detection takes them, with how long each may take."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 
-from rayshard.model.measured.detection import Sighting, Stall, find_stalls, merged
+from rayshard.model.measured.detection import OPEN_TASKS, Sighting, Stall, find_stalls, merged
 from rayshard.report.findings.clock import Clock
 from rayshard.report.findings.speeds import SlowSpell
 from rayshard.report.outcomes import Outcome, decode_start_s
+from rayshard.report.shipping import Shipping
 
 # Shorter pauses are the everyday work of an operating system's scheduler.
 SHORTEST_STALL_S = 0.015
@@ -14,11 +15,11 @@ SHORTEST_STALL_ROUNDS = 2
 
 
 def run_stalls(
-    clock: Clock, outcomes: Sequence[Outcome], spells: dict[str, SlowSpell]
+    clock: Clock, outcomes: Sequence[Outcome], spells: dict[str, SlowSpell], shipping: Shipping
 ) -> dict[str, list[Stall]]:
-    """Each node's stalls, in order. What a slow spell or an injected draw explains is no stall."""
+    """Each node's stalls, in order. None is what a slow spell, a draw or shipping explains."""
     seen = defaultdict(list)
-    for node, master, sighting in _sightings(clock, outcomes, spells):
+    for node, master, sighting in _sightings(clock, outcomes, spells, shipping):
         seen[node, master].append(sighting)
     found: dict[str, list[Stall]] = defaultdict(list)
     for (node, _), own in seen.items():
@@ -28,14 +29,18 @@ def run_stalls(
 
 
 def _sightings(
-    clock: Clock, outcomes: Sequence[Outcome], spells: dict[str, SlowSpell]
+    clock: Clock, outcomes: Sequence[Outcome], spells: dict[str, SlowSpell], shipping: Shipping
 ) -> Iterator[tuple[str, str, Sighting]]:
     by_policy = {outcome.policy: outcome for outcome in outcomes}
+    unfinished_s: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=OPEN_TASKS))
     for index, (record, turn) in enumerate(zip(clock.rounds, clock.turns, strict=True)):
         outcome = by_policy[record.policy]
         usual_s = clock.usual_round_s[record.policy] * outcome.heavy.get(record.round, 1)
         plan = outcome.plan_at(record.round)
-        for master, planned in zip(record.masters, plan.masters, strict=True):
+        for place, (master, planned) in enumerate(zip(record.masters, plan.masters, strict=True)):
+            earlier_s = sum(unfinished_s[master.name])
+            unfinished_s[master.name].append(shipping.unfinished_s(record.policy, place, master))
+            shipping_s = sum(shipping.seconds(record.policy, place, master).values())
             shares = {n.node: min(n.compute_share, n.bandwidth_share) for n in planned.nodes}
             for node in (node for node in master.nodes if not node.copy_of):
                 allowed_s = max(SHORTEST_STALL_S, SHORTEST_STALL_ROUNDS * usual_s)
@@ -43,6 +48,9 @@ def _sightings(
                     allowed_s *= spell.slowdown
                 drawn_s = (node.compute_draw_s or 0) + (node.link_draw_s or 0)
                 allowed_s += drawn_s * node.rows / (shares.get(node.node) or 1)
+                # A resident node was late before any copy of its rows set out.
+                first = plan.mode == "resident" and node.node != master.name
+                allowed_s += earlier_s + (0 if first else shipping_s)
                 sighting = Sighting(
                     round=record.round,
                     turn=turn,

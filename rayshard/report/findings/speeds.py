@@ -12,6 +12,7 @@ from scipy.stats import mannwhitneyu
 from rayshard.formats.runs.records import SavedRun
 from rayshard.model.rounds import MasterRecord, NodeRecord
 from rayshard.report.outcomes import Outcome, returned_rows
+from rayshard.report.shipping import Shipping
 
 SLOW_FACTOR = 1.5
 # A node's own clock may show this much that is not work.
@@ -32,12 +33,14 @@ class SlowSpell:
         return round_index >= (self.first_round or 0) and not ended
 
 
-def find_slow_spells(run: SavedRun, outcomes: Sequence[Outcome]) -> dict[str, SlowSpell]:
+def find_slow_spells(
+    run: SavedRun, outcomes: Sequence[Outcome], shipping: Shipping
+) -> dict[str, SlowSpell]:
     """Each slow node's longest spell, for the master that it serves worst."""
     spells = [
         spell
         for index in range(len(outcomes[0].plan.masters))
-        for spell in _spells(run, _relative_paces(run, outcomes, index)).items()
+        for spell in _spells(run, _relative_paces(run, outcomes, shipping, index)).items()
     ]
     return dict(sorted(spells, key=lambda item: item[1].slowdown))
 
@@ -94,7 +97,7 @@ def _beyond_chance(node: str, paces: dict[str, dict[int, float]], first: int, la
 
 
 def _relative_paces(
-    run: SavedRun, outcomes: Sequence[Outcome], master_index: int
+    run: SavedRun, outcomes: Sequence[Outcome], shipping: Shipping, master_index: int
 ) -> dict[str, dict[int, float]]:
     """By node and round: time per row for one master, with that policy's median node as 1."""
     apart = run.workers_apart
@@ -102,7 +105,9 @@ def _relative_paces(
     for outcome in outcomes:
         seen = defaultdict(list)
         for record in outcome.by_work:
-            for node, pace, blur in _paces(record.masters[master_index], outcome.plan.mode, apart):
+            master = record.masters[master_index]
+            shipped_s = shipping.seconds(record.policy, master_index, master)
+            for node, pace, blur in _paces(master, outcome.plan.mode, apart, shipped_s):
                 seen[node].append((record.round, pace, blur))
         levels = [_level(run, [pace for _, pace, _ in own]) for own in seen.values()]
         usual = median_low(levels or [0])
@@ -115,13 +120,18 @@ def _relative_paces(
     }
 
 
-def _paces(master: MasterRecord, mode: str, apart: bool) -> list[tuple[str, float, float]]:
-    """Each node's time per row, and how much of that may be a fixed overhead.
+def _paces(
+    master: MasterRecord, mode: str, apart: bool, shipped_s: dict[str, float]
+) -> list[tuple[str, float, float]]:
+    """Each node's time per row, and how much of that may be overhead, or the others' shipping.
 
     The network counts only where the workers are `apart`, each on a machine of its own. Otherwise
     a wait for it cannot be told from a wait for a core.
     """
     own_tasks = [node for node in master.nodes if not node.copy_of]
+    if shipped_s:
+        # A master that ships is busy with that, and its own rows cross no link.
+        own_tasks = [node for node in own_tasks if node.node != master.name]
     usual_transit_s = median([transit_s(node) for node in own_tasks if node.chunks] or [0])
     paces = []
     for node in own_tasks:
@@ -129,10 +139,12 @@ def _paces(master: MasterRecord, mode: str, apart: bool) -> list[tuple[str, floa
             link_s = (node.link_draw_s or 0) * (mode == "ship" and node.node != master.name)
             paces.append((node.node, node.compute_draw_s + link_s, 0.0))
         elif rows := returned_rows(node):
-            seconds = sum(chunk.compute_s for chunk in node.chunks)
+            seconds, blur_s = sum(chunk.compute_s for chunk in node.chunks), _OVERHEAD_S
             if apart:
                 seconds = node.chunks[-1].ready_s + max(transit_s(node) - usual_transit_s, 0)
-            paces.append((node.node, seconds / rows, _OVERHEAD_S / rows))
+                others_s = sum(shipped_s.values()) - shipped_s.get(node.node, 0)
+                blur_s += min(others_s, node.chunks[-1].link_s)
+            paces.append((node.node, seconds / rows, blur_s / rows))
     return paces
 
 

@@ -9,7 +9,7 @@ from rayshard.model.measured.detection import Stall
 from rayshard.report.findings import sentences
 from rayshard.report.findings.advice import Advice, Adviser
 from rayshard.report.findings.clock import Clock
-from rayshard.report.findings.comparison import LEAST_ROUNDS, Comparison, compare
+from rayshard.report.findings.comparison import Comparison, compare
 from rayshard.report.findings.replay import Cost, straggling_cost
 from rayshard.report.findings.sightings import run_stalls
 from rayshard.report.findings.speeds import find_slow_spells
@@ -20,7 +20,9 @@ from rayshard.report.findings.stragglers import (
     telling_stalls,
     with_causes,
 )
+from rayshard.report.findings.support import idle_winner, put_workers_to_work, run_longer
 from rayshard.report.outcomes import Outcome, outcomes_of, tasks
+from rayshard.report.shipping import Shipping
 
 # The share of a round that jitter must cost to matter: on real machines, where some is certain,
 # and where it was injected or a policy was seen to escape it.
@@ -30,7 +32,10 @@ _CLEAR_ESCAPE = 1.25
 
 @dataclass(frozen=True)
 class Findings:
-    """`outcomes` are the policies that finished a round. Without any, there is no `clock`."""
+    """`outcomes` are the policies that finished a round. Without any, there is no `clock`.
+
+    A run is `calm` if no node straggled, and jitter cost little.
+    """
 
     run: SavedRun
     sentences: tuple[str, ...]
@@ -41,6 +46,7 @@ class Findings:
     costs: dict[str, Cost] = field(default_factory=dict)
     stragglers: Sequence[Straggler] = ()
     stalls: dict[str, list[Stall]] = field(default_factory=dict)
+    calm: bool = True
 
     def as_json(self) -> dict[str, Any]:
         policies = [
@@ -52,6 +58,7 @@ class Findings:
                     for key, seconds in asdict(outcome.stats).items()
                 },
                 "mean_without_stragglers_s": self.costs[outcome.policy].calm_s,
+                "worker_share": outcome.worker_share,
             }
             for outcome in self.outcomes
         ]
@@ -75,24 +82,34 @@ def findings_of(run: SavedRun) -> Findings:
 
     clock = Clock(run, outcomes)
     nodes = list(dict.fromkeys(node.node for _, _, node in tasks(clock.rounds)))
-    spells = find_slow_spells(run, outcomes)
-    stalls = telling_stalls(run_stalls(clock, outcomes, spells), clock, nodes)
+    shipping = Shipping(run)
+    spells = find_slow_spells(run, outcomes, shipping)
+    stalls = telling_stalls(run_stalls(clock, outcomes, spells, shipping), clock, nodes)
     apart = run.workers_apart
-    costs = {o.policy: straggling_cost(o, stalled_in(o, stalls, clock), apart) for o in outcomes}
+    costs = {
+        o.policy: straggling_cost(o, stalled_in(o, stalls, clock), apart, shipping)
+        for o in outcomes
+    }
     stragglers = with_causes(blame(stalls, spells, costs, clock, nodes), stalls, run, clock)
     comparison = compare(outcomes, run.settings.get("objective", "mean"))
     calm = not stragglers and not _jitter_matters(run, costs, comparison)
+    idle = idle_winner(outcomes, comparison)
+    longer = run_longer(run, outcomes, clock, stragglers)
     advice = Adviser(run, outcomes).advise(calm, comparison, stragglers, stalls)
-    too_few = min(len(outcome.finished) for outcome in outcomes) < LEAST_ROUNDS
+    advice = longer or (put_workers_to_work(idle) if idle else advice)
+    # Of such a run, it is no news that nobody straggled.
+    untold = bool(longer or idle) and not stragglers
     text = (
         sentences.origin(run, outcomes, clock),
         *sentences.ranking(outcomes, comparison),
-        sentences.headroom(costs, calm and not too_few),
-        *(() if calm or (too_few and not stragglers) else sentences.culprits(stragglers, clock)),
-        *sentences.cautions(every_outcome, calm),
+        *([sentences.idleness(idle)] if idle else ()),
+        *(() if untold else [sentences.headroom(costs, calm)]),
+        *(() if calm or untold else sentences.culprits(stragglers, clock)),
+        *sentences.cautions(every_outcome, calm and not idle),
+        *([put_workers_to_work(idle).text] if idle and longer else ()),
         advice.text,
     )
-    return Findings(run, text, advice, outcomes, clock, comparison, costs, stragglers, stalls)
+    return Findings(run, text, advice, outcomes, clock, comparison, costs, stragglers, stalls, calm)
 
 
 def _jitter_matters(run: SavedRun, costs: dict[str, Cost], comparison: Comparison | None) -> bool:

@@ -29,6 +29,7 @@ from rayshard.report.plots import charts
 from rayshard.report.plots.figures import house_style, policy_colours, save_figure
 from rayshard.report.plots.stragglers import heat_maps, stall_figure
 from rayshard.report.plots.timeline import lane_count, timeline_figure
+from rayshard.report.program.summary import ProgramSummary, program_summaries
 
 # Timelines share one figure up to this many lanes. Beyond it each policy gets its own.
 _SHARED_LANES = 70
@@ -46,13 +47,14 @@ _STRAGGLERS = (
 
 @dataclass(frozen=True)
 class Report:
-    """The files written, and the findings on each run, oldest first."""
+    """The files written, and the findings on each run and each program, oldest first."""
 
     page: Path
     figures: list[Path]
     tables: list[Path]
     traces: list[Path]
     findings: list[Findings]
+    programs: list[ProgramSummary]
 
 
 def write_report(directory: Path, round_index: int | None = None) -> Report:
@@ -64,6 +66,7 @@ def write_report(directory: Path, round_index: int | None = None) -> Report:
     policies = [plan.policy for run in runs for plan in run.plans]
     gallery = _Gallery(directory / "figures", policy_colours(policies))
     findings = [findings_of(run) for run in runs]
+    programs = program_summaries(findings)
     tables = write_spreadsheets(directory, runs)
     traces: list[Path] = []
     sections: list[str] = []
@@ -76,6 +79,7 @@ def write_report(directory: Path, round_index: int | None = None) -> Report:
         with house_style():
             sections += _run_section(found, gallery, shown, typical=round_index is None)
     parts = [
+        *(bullets(program.title, program.sentences) for program in reversed(programs)),
         *(bullets(f"Findings of {run_title(f.run)}", f.sentences) for f in reversed(findings)),
         file_links("The rounds as CSV:", (path.name for path in tables)),
         file_links("Timelines for Perfetto:", (path.name for path in traces)) if traces else "",
@@ -84,7 +88,7 @@ def write_report(directory: Path, round_index: int | None = None) -> Report:
         definitions(TERMS),
     ]
     write_text(page, document("rayshard report", parts))
-    return Report(page, gallery.saved, tables, traces, findings)
+    return Report(page, gallery.saved, tables, traces, findings, programs)
 
 
 def run_title(run: SavedRun) -> str:
@@ -92,6 +96,8 @@ def run_title(run: SavedRun) -> str:
     if not run.from_operator:
         return f"{run.name}: {scenario.name}"
     rows, cols = scenario.masters[0].rows, scenario.masters[0].cols
+    if run.settings.get("operation") == "gram":
+        return f"{run.name}: Aᴴ A x of a {rows:,} × {cols:,} operator"
     if run.settings.get("transposed"):
         return f"{run.name}: the adjoint of a {cols:,} × {rows:,} operator"
     return f"{run.name}: a {rows:,} × {cols:,} operator"

@@ -93,6 +93,7 @@ class _Collector:
         self._nodes: dict[tuple[str, str, int, bool], _Node] = {}
         self._lock = threading.RLock()
         self._looked = -math.inf
+        self._left = False
         pool.watcher.duties.append(self._tick)
         # Ahead of the masters, which a pool that stops would end before they were asked.
         pool.listeners.insert(0, self)
@@ -100,12 +101,19 @@ class _Collector:
     def leave(self) -> None:
         self._pool.watcher.duties.remove(self._tick)
         self._pool.listeners.remove(self)
+        with self._lock, suppress(RunError), self._pool.lease.calls():
+            self._left = True
+            for node in self._present():
+                node.actor.stop_counters.remote()
 
     def worker_died(self, contact: WorkerContact) -> None:
         """The next tick forgets it."""
 
     def worker_started(self, contact: WorkerContact) -> None:
         """The next tick asks it."""
+
+    def workers_in_use(self) -> set[str]:
+        return set()
 
     def close(self) -> None:
         self.flush()
@@ -131,6 +139,8 @@ class _Collector:
 
     def _tick(self) -> None:
         with self._lock:
+            if self._left:
+                return
             nodes, now = self._present(), time.monotonic()
             self._take(nodes, 0)
             due = [n for n in nodes if n.call is None and now > n.asked + _BETWEEN_ASKS_S]

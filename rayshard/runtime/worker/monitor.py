@@ -34,3 +34,8 @@ class Monitor:
         self._sampler = Sampler()
         self._sampler.start()
         return now, []
+
+    def stop_counters(self) -> None:
+        if self._sampler:
+            self._sampler.stop()
+        self._sampler = None

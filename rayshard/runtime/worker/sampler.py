@@ -48,10 +48,14 @@ class Sampler:
         self._machine, self._surveyed = MachineCounters(), time.monotonic()
         self._threads: dict[int, Total] = {}
         self._lock = threading.Lock()
+        self._stopped = False
         self._survey()
 
     def start(self) -> None:
         threading.Thread(target=self._sample, name="rayshard-counters", daemon=True).start()
+
+    def stop(self) -> None:
+        self._stopped = True
 
     def take(self, to_now: bool) -> list[Stretch]:
         """What was counted since the last call."""
@@ -68,6 +72,8 @@ class Sampler:
         for tick in count(1):
             due += TICK_S
             time.sleep(max(due - time.monotonic(), 0))
+            if self._stopped:
+                return
             before, woke = woke, time.monotonic()
             ran_before, ran = ran, time.process_time()
             switches_before, switches = switches, voluntary_switches()

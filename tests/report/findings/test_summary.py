@@ -56,14 +56,14 @@ def test_without_clock_times_a_length_is_a_lower_bound(make_run):
 @pytest.mark.parametrize("tolerances", [[0], [1], [0, 1]])
 def test_a_quiet_cluster_gets_no_blame_and_no_coding(make_run, tolerances):
     hiccups = {"w3": [(1, 1.04)], "w4": [(2, 2.05)]}
-    findings = findings_of(make_run(tolerances, hiccups))
+    findings = findings_of(make_run(tolerances, hiccups, seconds=5.1))
     assert not findings.stragglers
     assert (findings.advice.coding, findings.advice.tolerate) == (False, 0)
     assert not any(f"w{number}" in " ".join(findings.sentences) for number in range(1, 7))
 
 
 def test_a_win_on_a_quiet_cluster_is_not_put_down_to_coding(make_run):
-    run = make_run([0, 1], seconds=0.5)
+    run = make_run([0, 1], seconds=5.1)
     rounds = [
         replace(r, masters=(replace(m, delay_s=m.delay_s + 0.003, decode_s=m.decode_s + 0.003),))
         if r.policy == "tolerate=0"
@@ -110,7 +110,12 @@ def test_a_slow_node_is_steady_and_needs_no_coding(make_run, since_s):
 
 @pytest.mark.parametrize("stalls", [{}, TWO])
 def test_batches_among_single_vectors_are_no_stalls(make_run, stalls):
-    run = make_run([1], stalls, slowdown=lambda node, time: 12 if time % 0.2 < 0.03 else 1)
+    run = make_run(
+        [1],
+        stalls,
+        slowdown=lambda node, time: 12 if time % 0.2 < 0.03 else 1,
+        seconds=3 if stalls else 5.1,
+    )
     findings = findings_of(run)
     assert lengths(findings).keys() == stalls.keys()
     assert findings.advice.coding == bool(stalls)
@@ -139,13 +144,13 @@ def test_spare_copies_count_as_memory_and_not_as_matrix(make_run):
 
 
 def test_an_operator_with_a_policy_is_not_told_to_adapt(make_run):
-    run = make_run([0], slowdown=lambda node, time: 3 if node == "w3" else 1, seconds=0.5)
+    run = make_run([0], slowdown=lambda node, time: 3 if node == "w3" else 1, seconds=2.1)
     advice = findings_of(replace(run, settings=run.settings | {"tolerate": None})).advice
     assert "with a new profile" in advice.text
 
 
 def test_a_plan_that_spares_its_slow_node_is_kept(make_run):
-    run = make_run([0], slowdown=lambda node, time: 3 if node == "w3" else 1, seconds=0.5)
+    run = make_run([0], slowdown=lambda node, time: 3 if node == "w3" else 1, seconds=2.1)
     (plan,) = run.plans
     blocks = iter(range(16))
     nodes = tuple(

@@ -1,0 +1,1 @@
+"""What the runs of one recorded program come to, together."""
