@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import replace
 from itertools import islice
 
@@ -220,3 +221,26 @@ def test_too_few_rounds_are_said_to_be_so(make_run):
     assert "No node" not in text
     fields = json.loads(json.dumps(findings.as_json(), allow_nan=False))
     assert fields["policies"][0]["p95_s"] is fields["advice"]["coding"] is None
+
+
+def test_a_brief_run_gets_no_advice_but_a_length_that_would_do(make_run):
+    brief = findings_of(make_run([0, 1], seconds=0.3))
+    assert brief.advice.coding is brief.advice.policy is None
+    assert "No node" not in " ".join(brief.sentences)
+    assert f"--rounds {brief.advice.rounds_needed} or more" in brief.advice.text
+    rounds_a_second = len(brief.outcomes[0].rounds) / 0.3
+    assert 5 < brief.advice.rounds_needed / rounds_a_second < 7
+
+
+def test_long_and_short_stalls_are_counted_apart(make_run):
+    stalls = {"w2": [(0.2, 0.8), (1.0, 1.6), *stalls_of(0.05, 0.2, 1.8)]}
+    findings = findings_of(make_run([0], stalls))
+    (straggler,) = findings.stragglers
+    assert [(group.count, group.length_s) for group in straggler.stall_groups] == [
+        (2, pytest.approx(0.6, rel=0.02)),
+        (6, pytest.approx(0.05, rel=0.1)),
+    ]
+    assert re.search(
+        r"w2 stalled twice for about \d+ ms and 6 times for about [\d.]+ ms \((49|50)% of",
+        " ".join(findings.sentences),
+    )
