@@ -2,11 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rayshard.model.measured.detection import Stall, merged
+from rayshard.model.measured.detection import merged
 from rayshard.report.findings.summary import Findings
 
 
@@ -41,8 +41,9 @@ def timeline_of(found: Sequence[Findings]) -> Timeline:
     for findings, clock in clocks:
         for node, own in findings.stalls.items():
             for stall in own:
-                times = np.interp([clock.unix(stall.start_s), clock.unix(stall.end_s)], marks, seen)
-                by_node[node].append(Stall(*times, stall.round, stall.sharp, stall.ended))
+                times = [clock.unix(stall.start_s), clock.unix(stall.end_s)]
+                start_s, end_s = np.interp(times, marks, seen)
+                by_node[node].append(replace(stall, start_s=start_s, end_s=end_s))
     stalls = {
         node: np.transpose([(stall.start_s, stall.end_s) for stall in merged(own)])
         for node, own in by_node.items()
