@@ -129,7 +129,7 @@ def _too_small(
     if reserved and any(m.seats(limit, reserved) < limit for m in candidates(Pin(), machines)):
         largest = max(0 if machine.cpuless else machine.cpus for machine in machines)
         rule = f"at {reserved:g} CPUs each, where the largest machine has {largest}"
-        remedy = "lower --cpus-per-worker (cpus_per_worker in Python)"
+        remedy = "lower or leave out --cpus-per-worker (cpus_per_worker in Python)"
     return InputError(
         f"The cluster is too small: its {count} no room for {name}, one of {workers} workers, "
         f"{rule}. Add machines, use fewer workers, or {remedy}."

@@ -29,9 +29,17 @@ def find_room(
     # The autoscaler cannot be asked for a machine by its address, nor always by its labels.
     if pins and set(pins.values()) == {Pin()} and (more := _lacking(pins, machines, settings)):
         with lease.calls():
-            grows = spare_machines(machines, machine_cpus(settings)) >= more
-        if grows:
+            spare = spare_machines(machines, machine_cpus(settings))
+        if spare >= more:
             machines = _grow(pins, machines, settings, lease)
+        elif spare:
+            log.warning(
+                "%d workers need %d more machines, and the autoscaler may start only %d, so it is "
+                "not asked. Raise its max_workers, or use fewer workers.",
+                len(pins),
+                more,
+                spare,
+            )
     began, noticed = time.monotonic(), False
     while True:
         with suppress(InputError):
