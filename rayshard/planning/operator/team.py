@@ -9,16 +9,22 @@ import numpy as np
 from rayshard.errors import InputError
 from rayshard.model.plan import MasterPlan
 
+_LEAST_ROOM, _ROOM_STEP = 1e-6, 1.02
+# A worker of average speed gets at most this many times the blocks of one in an equal team.
+_MOST_MEAN_SPEED = 4
+
 
 @dataclass(frozen=True)
 class Team:
-    """`domains` names each worker's failure domain: the worker itself, or its machine.
+    """Workers to plan for. `domains` names each one's failure domain: itself, or its machine.
 
-    `speeds` are in any unit, and 1 where they are not given.
+    `speeds` are 1 where they are not given, and one of the slowest workers should have about that.
+    `room` is the part of the matrix that a worker's memory can hold, if not the whole.
     """
 
     domains: Mapping[str, str]
     speeds: Mapping[str, float] = field(default_factory=dict)
+    room: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def workers(self) -> list[str]:
@@ -44,17 +50,29 @@ class Team:
         """The speed that is left when the fastest `tolerate` domains are silent."""
         return _survivors(self.domain_numbers, self._speeds(), tolerate).sum()
 
+    def most_blocks(self, needed: int) -> np.ndarray:
+        """How many blocks each worker has room for, if the matrix is `needed` of them."""
+        return _whole_blocks(self._room(), needed)
+
     def loads(self, plan: MasterPlan, tolerate: int) -> np.ndarray:
-        """The fewest blocks, by speed, of which any `tolerate` silent domains leave K.
+        """The fewest blocks, by speed and within room, of which `tolerate` silent domains leave K.
 
         Every worker gets one if there are enough: without it, its recovery would go unseen. Ties
         go to the workers that have most in `plan`, so that little has to move.
         """
         domains, speeds, needed = self.domain_numbers, self._speeds(), plan.plain_blocks
-        # The worst failure takes the largest loads, so load above the best survivor's buys nothing.
-        left = _survivors(domains, speeds, tolerate)
-        speeds *= np.minimum(1, left[-1] / np.bincount(domains, speeds))[domains]
-        most = np.ceil(speeds * needed / left.sum()).astype(int) + 1
+
+        def surviving(loads: np.ndarray) -> int:
+            return int(_survivors(domains, loads, tolerate).sum())
+
+        room = self._room()
+        while surviving(limits := _whole_blocks(room, needed)) < needed:
+            # The shards do not fit. Others decide what follows, so overstep as little as can be.
+            room *= _ROOM_STEP
+        horizon = needed / self.surviving_speed(tolerate)
+        while surviving(np.minimum(limits, (speeds * horizon).astype(int))) < needed:
+            horizon *= 2
+        most = np.minimum(limits, (speeds * horizon).astype(int) + 1)
         worker = np.repeat(np.arange(len(speeds)), most)
         earlier = np.concatenate([np.arange(count) for count in most])
         ends = np.where(earlier, (earlier + 1) / speeds[worker], 0)
@@ -62,16 +80,33 @@ class Team:
         new = earlier >= np.array([had.get(name, 0) for name in self.domains])[worker]
         turns = worker[np.lexsort((new, ends.astype(np.float32)))]
 
-        def first(count: int) -> np.ndarray:
-            return np.bincount(turns[:count], minlength=len(speeds))
+        def counted(turns: np.ndarray) -> np.ndarray:
+            return np.bincount(turns, minlength=len(speeds))
 
-        def surviving(count: int) -> int:
-            return int(_survivors(domains, first(count), tolerate).sum())
+        enough = bisect_left(range(len(turns)), needed, key=lambda n: surviving(counted(turns[:n])))
+        turns = turns[:enough]
+        # The worst failure takes the largest loads, so load above the best survivor's buys nothing.
+        useful = int(_survivors(domains, counted(turns), tolerate)[-1])
+        by_domain = (turns[domains[turns] == domain] for domain in range(domains.max() + 1))
+        return counted(np.concatenate([own[:useful] for own in by_domain]))
 
-        return first(bisect_left(range(len(turns) + 1), needed, key=surviving))
+    def _room(self) -> np.ndarray:
+        return np.array([max(self.room.get(w, 1), _LEAST_ROOM) for w in self.domains], float)
 
     def _speeds(self) -> np.ndarray:
         return np.array([self.speeds.get(worker, 1) for worker in self.domains], float)
+
+
+def speeds_by_cores(cores: Mapping[str, float]) -> dict[str, float]:
+    """Speeds for a Team, in proportion to each worker's cores. Equal workers need none."""
+    if len(set(cores.values())) <= 1:
+        return {}
+    unit = max(min(cores.values()), sum(cores.values()) / len(cores) / _MOST_MEAN_SPEED)
+    return {worker: count / unit for worker, count in cores.items()}
+
+
+def _whole_blocks(room: np.ndarray, needed: int) -> np.ndarray:
+    return (np.minimum(room, 1) * needed).astype(int)
 
 
 def _survivors(domains: np.ndarray, amounts: np.ndarray, tolerate: int) -> np.ndarray:
