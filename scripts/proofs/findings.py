@@ -4,7 +4,7 @@
             their stalls to 25%.
   quiet     Nothing is disturbed. Nobody may be blamed, and coding must not be advised.
   cost      An operator's recorder is switched on and off in turns. It may add 5% to a product.
-  sampling  The same for the sampling of the kernel's counters, which may add 1%.
+  sampling  Sampling the kernel's counters may add 1% to a product, and take 1% of the cores.
   saving    A program runs with and without tolerance, in turns, under the same stalls. The saving
             that its summary claims must be within 20% of the difference.
 
@@ -29,6 +29,7 @@ import scipy.stats
 import rayshard
 from rayshard.formats.runs.recorder import SAVED_IN_FULL, ProductRecorder
 from rayshard.formats.runs.records import read_runs
+from rayshard.model.measured.counters import TICK_S
 from rayshard.report.findings.summary import Findings, findings_of
 from rayshard.report.program.summary import program_summaries
 from rayshard.runtime.driver.sampling import sampled
@@ -44,7 +45,8 @@ LENGTH_TARGET, COST_TARGET = 0.25, 0.05
 OPERATORS, PRODUCTS, TURN = 6, 400, 4
 SAMPLING_TARGET, SAVING_TARGET = 0.01, 0.2
 # A turn holds one call to each node for its counters.
-SAMPLED_TURN_S, SAMPLED_TURNS, SAVING_TURNS = 3.8, 8, 2
+SAMPLED_TURN_S = 3.8
+SAMPLED_S, TICK_WINDOW_S, SAVING_TURNS = 45, (-0.01, 0.02), 2
 
 
 class Case(NamedTuple):
@@ -166,33 +168,48 @@ def cpu_seconds(pids: Sequence[int]) -> float:
     return sum(int(path.read_text().split()[0]) for path in paths) / 1e9
 
 
+def sampling_load(cluster: rayshard.Cluster) -> float:
+    """The CPU time a second that sampling adds to all the processes of an idle cluster."""
+    pids = [os.getpid(), *(child.pid for child in psutil.Process().children(recursive=True))]
+    used_s = np.zeros(2)
+    for on in 0, 1, 1, 0:
+        with sampled(cluster._pool) if on else nullcontext():
+            time.sleep(0.2)
+            before_s = cpu_seconds(pids)
+            time.sleep(SAMPLED_TURN_S)
+            used_s[on] += cpu_seconds(pids) - before_s
+    return float(used_s[1] - used_s[0]) / (2 * SAMPLED_TURN_S)
+
+
 def check_sampling(matrix: np.ndarray) -> bool:
-    """The clock is too noisy to show 1% by itself. So the CPU time taken is counted too."""
-    vector, delays, loads = np.ones(SHAPE[1]), np.zeros((SAMPLED_TURNS, 2)), np.zeros((2, 2))
+    """Whole turns differ by far more than 1%. So the products done around the nodes' ticks, which
+    come together, are held against those done half a tick later."""
+    vector = np.ones(SHAPE[1])
     with rayshard.Cluster(WORKERS) as cluster, cluster.operator(matrix) as operator:
-        pids = [os.getpid(), *(child.pid for child in psutil.Process().children(recursive=True))]
-        for turn in range(len(loads) + len(delays)):
-            for on in (turn % 2, 1 - turn % 2):
-                with sampled(cluster._pool) if on else nullcontext():
-                    time.sleep(0.2)
-                    began, before_s, products = time.monotonic(), cpu_seconds(pids), 0
-                    if turn < len(loads):
-                        time.sleep(SAMPLED_TURN_S)
-                        loads[turn, on] = (cpu_seconds(pids) - before_s) / SAMPLED_TURN_S
-                        continue
-                    while (took_s := time.monotonic() - began) < SAMPLED_TURN_S:
-                        operator.matvec(vector)
-                        products += 1
-                    delays[turn - len(loads), on] = took_s / products
-    cores, load = len(os.sched_getaffinity(0)), float(np.diff(loads).mean())
-    added = delays[:, 1] / delays[:, 0] - 1
-    margin = scipy.stats.t.ppf(0.975, len(added) - 1) * scipy.stats.sem(added)
+        load = sampling_load(cluster)
+        with sampled(cluster._pool) as counters:
+            ends = [time.time()]
+            while ends[-1] < ends[0] + SAMPLED_S:
+                operator.matvec(vector)
+                ends.append(time.time())
+    middle = [own for own in counters if own.node == f"w{WORKERS // 2}" and "late" in own.counts]
+    woke = np.concatenate([own.times[1:] for own in middle])
+    # When they were due, since a tick may wait for a product's end.
+    phase = np.quantile((woke - woke[0] + TICK_S / 2) % TICK_S, 0.05) - TICK_S / 2
+    ticks = np.arange(woke[0] + phase, ends[-1] - TICK_S, TICK_S)[1:, np.newaxis]
+    around, later = (
+        np.diff(np.interp(ticks + shift + TICK_WINDOW_S, ends, np.arange(len(ends)))).ravel()
+        for shift in (0, TICK_S / 2)
+    )
+    cores, delay_s = len(os.sched_getaffinity(0)), float(np.diff(ends).mean())
+    added = (later - around) * delay_s / TICK_S
     print(
         f"\nSampling {WORKERS + 1} nodes takes {1e3 * load:.1f} ms of CPU time a second, "
-        f"{load / cores:.2%} of {cores} cores.\nTo a product of {1e3 * delays[:, 0].mean():.2f} ms "
-        f"it adds {added.mean():+.1%} ± {margin:.1%}. The target is {SAMPLING_TARGET:.0%}."
+        f"{load / cores:.2%} of {cores} cores, the calls that collect it included.\n"
+        f"To a product of {1e3 * delay_s:.2f} ms its ticks add {added.mean():+.2%} ± "
+        f"{1.96 * scipy.stats.sem(added):.2%}. The target is {SAMPLING_TARGET:.0%}."
     )
-    return bool(max(load / cores, added.mean() - margin) < SAMPLING_TARGET)
+    return bool(max(load / cores, added.mean()) < SAMPLING_TARGET)
 
 
 def check_saving(matrices: dict[str, Any], out: Path, seconds: float, seed: int) -> bool:
