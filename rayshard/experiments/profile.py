@@ -1,23 +1,25 @@
 """Profiling: time real tasks between each master and node, and make a scenario of the times."""
 
-import time
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import chain
+from operator import attrgetter
 
 import numpy as np
 
 from rayshard.experiments.inputs import master_inputs
-from rayshard.experiments.live import Stage, Staged
+from rayshard.experiments.live import Stage
 from rayshard.experiments.profiling.bench import (
     LOADS,
+    SHARE,
     bench_scenario,
-    copying_plan,
     first_master_alone,
     timing_plan,
 )
 from rayshard.experiments.profiling.laws import Laws
 from rayshard.experiments.profiling.result import Profile, Sample
+from rayshard.experiments.profiling.sharing import find_sharing
+from rayshard.experiments.profiling.timing import time_links, time_loads
 from rayshard.experiments.profiling.watching import (
     patience_s,
     time_blocks,
@@ -28,20 +30,16 @@ from rayshard.experiments.setup import run_limits
 from rayshard.model.clock.costs import Costs, SharedCores
 from rayshard.model.delays import DelayLaw, Mode
 from rayshard.model.measured.costs import cores, lag_s, result_s, task_s
-from rayshard.model.measured.law import Timing
 from rayshard.model.measured.stalls import History, histories
 from rayshard.model.measured.watch import Watch
 from rayshard.model.scenario import Master, Scenario, Worker
+from rayshard.runtime.driver.placement import Machine
 from rayshard.runtime.driver.pool import Pool
-from rayshard.runtime.wire.messages import WARM_UP
+from rayshard.runtime.driver.sampling import sampled
+from rayshard.runtime.worker.monitor import Kernel, MachineLoad, this_kernel
 
-_LEAST_REPEATS = 5
 _PATIENCE_S = 10.0
-# The kernel counts CPU time in ticks, so a shorter span would show only noise.
-_LOAD_INTERVAL_S = 0.25
-# Rows travel to a resident node only as a speculative copy, which deserves few timings.
-_COPY_EVERY_REPEATS = 8
-# The part of the time for laws that decoding and blocks are each timed for on top.
+# The part of the time for laws that decoding and blocks are each timed for on top. Links get two.
 _COSTS_PART = 0.2
 _UNMEASURED = DelayLaw(shift=0.0, rate=1e9)
 
@@ -84,38 +82,46 @@ def profile(
     bench, mode, watching = bench_scenario(template), settings.mode, settings.watch_s > 0
     inputs = [master_inputs(master, 0) for master in bench.masters]
     limits = run_limits([timing_plan(bench, mode, LOADS[-1])], _PATIENCE_S)
-    first_part = 0.25 if watching else 1.0
+    first_part, costs_s = 0.25 if watching else 1.0, _COSTS_PART * settings.seconds
     with Stage(pool, bench, inputs, limits, settings.seed) as stage:
         machines = {**pool.placement, **{master.name: master.machine for master in stage.masters}}
-        hosts = {name: machine.address for name, machine in machines.items()}
-        cpus = {machine.address: machine.cpus for machine in machines.values()}
-        crowded = frozenset(h for h, count in Counter(hosts.values()).items() if count > cpus[h])
-        if watching and crowded and settings.seed is None:
+        sharing = find_sharing(machines, _kernels(pool))
+        if watching and sharing.crowded and settings.seed is None:
             # The watch measures how cores are shared, so the laws must not hold that too.
             settings = replace(settings, together=False)
-        samples, copies = _time_laws(
-            pool, stage, bench, settings, hosts, lambda done: on_progress(first_part * done)
+        samples, resident = _time_laws(
+            pool, stage, bench, settings, machines, lambda done: on_progress(first_part * done)
         )
-        laws = Laws(template, mode, samples, copies)
+        laws = Laws(template, mode, samples)
         if not watching:
-            return Profile(_pinned(laws.scenario(None), pool), mode, tuple(samples))
-        costs = time_decoding(stage, bench, _COSTS_PART * settings.seconds)
-        costs = replace(
-            costs, block=time_blocks(stage, bench, mode, _COSTS_PART * settings.seconds)
+            return Profile(_pinned(laws.scenario(), pool), mode, tuple(samples))
+        copies, send = time_links(
+            stage, bench, 2 * costs_s, laws.latency_s, one_by_one=mode == "resident"
         )
+        costs = time_decoding(stage, bench, costs_s)
+        costs = replace(costs, block=time_blocks(stage, bench, costs_s), send=send)
 
     alone = first_master_alone(bench)
-    nodes = laws.watched_nodes(alone, hosts)
-    hasty = replace(limits, patience=patience_s(nodes, cpus))
+    nodes = Laws(template, "resident", resident).watched_nodes(alone, sharing.groups)
+    hasty = replace(limits, patience=patience_s(nodes, sharing.cores))
     with Stage(pool, alone, inputs[:1], hasty, settings.seed) as stage:
 
         def advance(done: float) -> None:
             on_progress(first_part + (1 - first_part) * min(done, 1))
 
-        watch = watch_nodes(stage, alone, mode, nodes, crowded, settings.watch_s, advance)
+        with sampled(pool) as counters:
+            watch = watch_nodes(stage, alone, nodes, sharing.crowded, settings.watch_s, advance)
     found = histories(watch)
-    scenario = _with_costs(laws.scenario(found), costs, watch, found, hosts)
-    return Profile(_pinned(scenario, pool), mode, tuple(samples), watch, found)
+    scenario = Laws(template, mode, samples, copies).scenario(found, watch.seconds)
+    scenario = _with_costs(scenario, costs, watch, found, sharing.groups)
+    hosts = {name: machine.address for name, machine in machines.items()}
+    watched = watch, found, tuple(counters), hosts, settings.seed is not None
+    return Profile(_pinned(scenario, pool), mode, tuple(samples), *watched)
+
+
+def _kernels(pool: Pool) -> dict[Machine, Kernel]:
+    here = {machine: this_kernel() for machine in pool.machines if machine.local}
+    return here | pool.ask_machines("kernel", pool.machines, _PATIENCE_S)
 
 
 def _time_laws(
@@ -123,56 +129,31 @@ def _time_laws(
     stage: Stage,
     bench: Scenario,
     settings: ProfileSettings,
-    hosts: dict[str, str],
+    machines: dict[str, Machine],
     on_progress: Callable[[float], None],
 ) -> tuple[list[Sample], list[Sample]]:
-    """Tasks at each load, and those that stand for speculative copies to resident nodes."""
-    loads = [stage.prepare(timing_plan(bench, settings.mode, load)) for load in (0, *LOADS)]
-    copying = settings.mode == "resident" and settings.watch_s
-    shipped = [stage.prepare(copying_plan(bench))] if copying else []
-    for staged in loads + shipped:
-        list(_time_load(stage, staged, WARM_UP, together=True))
-    pool.machine_loads()
-    start = looked = time.monotonic()
-    samples: list[Sample] = []
-    copies: list[Sample] = []
-    batch: list[tuple[str, str, int, Timing]] = []
-    for repeat in range(settings.repeats):
-        for number, staged in enumerate(loads):
-            timed = _time_load(stage, staged, repeat * len(loads) + number, settings.together)
-            batch += [(master, node, repeat, timing) for master, node, timing in timed]
-        if shipped and (repeat < _LEAST_REPEATS or repeat % _COPY_EVERY_REPEATS == 0):
-            timed = _time_load(stage, shipped[0], repeat, together=False)
-            copies += [Sample(master, node, repeat, timing, None) for master, node, timing in timed]
-        now = time.monotonic()
-        on_progress(min(1, max((repeat + 1) / settings.repeats, (now - start) / settings.seconds)))
-        out_of_time = now - start > settings.seconds and repeat + 1 >= _LEAST_REPEATS
-        if out_of_time or repeat + 1 == settings.repeats or now - looked > _LOAD_INTERVAL_S:
-            busy, looked = pool.machine_loads(), now
-            samples += [Sample(*entry, busy.get(hosts[entry[1]])) for entry in batch]
-            batch = []
-        if out_of_time:
-            break
-    for staged in loads + shipped:
-        stage.discard(staged)
-    return samples, copies
+    """Tasks at each load in the profile's mode, and resident ones, for the watch to go by."""
 
+    def machine_loads() -> dict[str, MachineLoad | None]:
+        busy = pool.machine_loads()
+        return {node: busy.get(machine.address) for node, machine in machines.items()}
 
-def _time_load(
-    stage: Stage, staged: Staged, round_index: int, together: bool
-) -> Iterator[tuple[str, str, Timing]]:
-    for index, plan in enumerate(staged.plan.masters):
-        names = [node.node for node in plan.nodes]
-        for group in [set(names)] if together else [{name} for name in names]:
-            for node in stage.time_nodes(staged, index, round_index, group).nodes:
-                if node.chunks and node.dispatched_s is not None:
-                    chunk = node.chunks[0]
-                    total_s = chunk.arrived_s - node.dispatched_s
-                    yield plan.name, node.node, Timing(chunk.rows, total_s, chunk.compute_s)
+    plans = [timing_plan(bench, settings.mode, load) for load in (0, *LOADS)]
+    own = len(plans)
+    if settings.mode == "ship" and settings.watch_s:
+        plans += [timing_plan(bench, "resident", load) for load in (0, SHARE)]
+    limits = settings.repeats, settings.seconds
+    timed = time_loads(stage, plans, *limits, settings.together, machine_loads, on_progress)
+    samples = sorted(chain(*timed[:own]), key=attrgetter("repeat"))
+    return samples, list(chain(*timed[own:])) or samples
 
 
 def _with_costs(
-    scenario: Scenario, costs: Costs, watch: Watch, found: dict[str, History], hosts: dict[str, str]
+    scenario: Scenario,
+    costs: Costs,
+    watch: Watch,
+    found: dict[str, History],
+    groups: dict[str, str],
 ) -> Scenario:
     """As they were at the end of the watch, after any lasting change."""
     changes = [found[node.name].change for node in watch.nodes]
@@ -183,7 +164,7 @@ def _with_costs(
     shared = []
     for machine in sorted(watch.crowded & watch.machines.keys()):
         values = cores(watch, machine, work_s, (costs.task, costs.result))
-        names = tuple(name for name, host in hosts.items() if host == machine)
+        names = tuple(name for name, group in groups.items() if group == machine)
         if scenario.masters[0].name in names:
             costs = replace(costs, lag=lag_s(watch, machine))
         if len(values):

@@ -14,7 +14,7 @@ from rayshard.model.arrivals import Arrivals
 from rayshard.model.plan import Plan
 from rayshard.model.simulation import delay_batches
 from rayshard.model.stats import Stats
-from rayshard.model.timing import completion_delays
+from rayshard.model.timing import completion_delays, shards_overlap
 
 SIMULATED_TRIALS = 40_000
 MAX_PROBABILITY = 0.999999
@@ -42,14 +42,16 @@ def check_probability(probability: float) -> None:
 class Distribution:
     """The delays of a plan's rounds and of each of its masters.
 
-    Speculative copies, stalls and shared cores make the nodes depend on each other, so a plan with
-    any, or with costs, is simulated, and `exact` is False. Under stalls it matters `among` which
-    plans it takes its turn: give all those of the run, this one included.
+    Speculative copies, overlapping shards, stalls and shared cores make the nodes depend on each
+    other, so a plan with any, or with costs, is simulated, and `exact` is False. Under stalls it
+    matters `among` which plans it takes its turn: give all those of the run, this one included.
     """
 
     def __init__(self, plan: Plan, among: Sequence[Plan] = ()) -> None:
         keeps_time = plan.scenario.keeps_time
-        self.exact = not keeps_time and all(m.speculate_after_s is None for m in plan.masters)
+        self.exact = not keeps_time and not any(
+            m.speculate_after_s is not None or shards_overlap(m) for m in plan.masters
+        )
         self._cdfs: Sequence[Callable[[np.ndarray], np.ndarray]]
         self._round_cdf = None
         if self.exact:

@@ -28,7 +28,7 @@ def completion_delays(
         times = chunk_ready_times(link[:, i], compute[:, i], chunk_rows, node.chunks, plan.mode)
         times += latency[i]
         ready.append(times)
-    times, sizes = first_arrivals(master, ready)
+    times, sizes, _ = first_arrivals(master, ready)
 
     if master.speculate_after_s is not None:
         per_row, trials = link + compute, np.arange(len(link))
@@ -41,16 +41,29 @@ def completion_delays(
     return time_to_collect(times, sizes, master.plain_blocks)
 
 
+def shards_overlap(master: MasterPlan) -> bool:
+    """Whether unequal shards have blocks in common, as when a reserve is another's plain blocks."""
+    shards = {node.blocks for node in master.nodes}
+    return sum(map(len, shards)) > len(set().union(*shards))
+
+
 def first_arrivals(
     master: MasterPlan, ready: Sequence[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """From each node's chunk times, those of the distinct chunks, and the blocks in each."""
+) -> tuple[np.ndarray, np.ndarray, list[tuple[int, ...]]]:
+    """From each node's chunk times, those of the distinct chunks, their sizes, and their shards."""
+    shards = [(node.blocks, times) for node, times in zip(master.nodes, ready, strict=True)]
+    if shards_overlap(master):
+        shards = [
+            ((block,), times[:, [i * times.shape[1] // len(blocks)]])
+            for blocks, times in shards
+            for i, block in enumerate(blocks)
+        ]
     first: dict[tuple[int, ...], np.ndarray] = {}
-    for node, times in zip(master.nodes, ready, strict=True):
-        twin = first.get(node.blocks)
-        first[node.blocks] = times if twin is None else np.minimum(times, twin)
+    for blocks, times in shards:
+        twin = first.get(blocks)
+        first[blocks] = times if twin is None else np.minimum(times, twin)
     sizes = [[len(blocks) // t.shape[1]] * t.shape[1] for blocks, t in first.items()]
-    return np.concatenate(list(first.values()), axis=1), np.concatenate(sizes)
+    return np.concatenate(list(first.values()), axis=1), np.concatenate(sizes), list(first)
 
 
 def time_to_collect(times: np.ndarray, sizes: np.ndarray, needed: float) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 For each pattern it profiles, plans, simulates, and runs the policies in turn with nothing injected.
 It then calms the machine and injects the profile. Each pattern's profile and runs are
-kept in a folder of --out. The exit status is 1 if a target is missed. A pattern takes about 70 s.
+kept in a folder of --out. The exit status is 1 if a target is missed. A pattern takes 70 to 140 s.
 """
 
 import argparse
@@ -37,6 +37,8 @@ MEAN_TARGET, P95_TARGET, REPLAY_TARGET = 0.15, 0.25, 0.20
 LAWS_S = 3.0
 TRIALS = 10_000
 BATCHES = 10
+# Long stalls leave time for few rounds, whose mean is too rough to check. The run then goes on.
+LEAST_ROUNDS, MOST_OVERTIME = 400, 3
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -81,7 +83,8 @@ def study(pool: Pool, pattern: Pattern, arguments: argparse.Namespace) -> bool:
     inputs = [master_inputs(scenario.masters[0], 0)]
 
     def run(delays: Delays, seconds: float) -> Sequence[PolicyResult]:
-        rounds = max(BATCHES, int(seconds / turn_s))
+        fitting = int(seconds / turn_s)
+        rounds = max(BATCHES, fitting, min(LEAST_ROUNDS, MOST_OVERTIME * fitting))
         schedule = Schedule(plans, inputs, rounds, 0, delays, run_limits(plans), folder)
         return play_rounds(pool, schedule).results
 

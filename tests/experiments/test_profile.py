@@ -1,16 +1,22 @@
 import json
+from dataclasses import replace
 
 import pytest
 from rich.console import Console
 
 import rayshard
 from rayshard.experiments.profile import ProfileSettings, profile
+from rayshard.experiments.profiling.sharing import find_sharing
+from rayshard.formats.runs.counters import read_counters
 from rayshard.model.clock.stalls import RecordedStalls, Spell
 from rayshard.model.delays import DelayLaw
+from rayshard.model.measured.stalls import History
 from rayshard.model.scenario import Master, Scenario, Worker
 from rayshard.report.terminal.profile_table import profile_report, watch_fields
+from rayshard.runtime.driver.placement import Machine
 from rayshard.runtime.driver.pool import open_pool
 from rayshard.runtime.settings import ClusterSettings
+from rayshard.runtime.worker.monitor import Kernel
 
 
 def test_a_profile_finds_the_stalls_that_a_worker_replays(ray_running, tmp_path):
@@ -29,7 +35,47 @@ def test_a_profile_finds_the_stalls_that_a_worker_replays(ray_running, tmp_path)
     assert found.stalls["stalling"].lost > max(0.4, watch["nodes"][1]["lost"])
     assert found.workers[0].laws[0].mean_compute < 10 * law.shift
     assert found.costs.decode > 0
+    assert found.profiled_mode == "resident"
+    assert (watch["nodes"][0]["cause"], watch["nodes"][0]["host"]) == ("injected", "127.0.0.1")
     console = Console(width=200, record=True)
     console.print(profile_report(measured))
-    assert "too brief to tell" in console.export_text()
+    text = console.export_text()
+    assert "too brief to tell" in text
+    assert "stalling, on 127.0.0.1, straggled by injection" in text
     assert (tmp_path / "found.watch.csv").read_text().count(",stalling,") > 16
+    sampled = {counters.node for counters in read_counters(tmp_path / "found.counters.jsonl")}
+    assert sampled >= {"stalling", "steady"}
+
+    # A link that is always slow makes no stall, and is named from the laws.
+    links = {"stalling": 1e-6, "steady": 1e-5, "third": 1e-6}
+    workers = tuple(
+        Worker(n, (replace(law, samples=(1e-6,), link_samples=(s,)),)) for n, s in links.items()
+    )
+    calm = replace(
+        measured,
+        scenario=replace(measured.scenario, workers=workers),
+        histories=dict.fromkeys(links, History(None, None)),
+        hosts={name: f"{name}.host" for name in links},
+        injected=False,
+    )
+    named = [
+        (n["host"], n["cause"], n["evidence"]) for n in watch_fields(calm)["nodes"] if n["cause"]
+    ]
+    assert named == [("steady.host", "network", "rows reach it at 6.40 MB/s, and most at 64.0")]
+
+
+@pytest.mark.parametrize(
+    ("boots", "cores", "crowded"),
+    [
+        ("aaa", [{0, 1}] * 3, {"10.0.0.0"}),
+        ("aaa", [{0}, {1}, {2}], set()),
+        ("abc", [{0}] * 3, set()),
+        ([""] * 3, [set()] * 3, set()),
+    ],
+)
+def test_containers_share_cores_if_their_host_has_too_few(boots, cores, crowded):
+    machines = [Machine(str(i), f"10.0.0.{i}") for i in range(3)]
+    kernels = dict(zip(machines, map(Kernel, boots, cores), strict=True))
+    sharing = find_sharing({f"w{i}": machine for i, machine in enumerate(machines)}, kernels)
+    assert sharing.crowded == crowded
+    assert len(set(sharing.groups.values())) == (1 if crowded else 3)

@@ -85,6 +85,17 @@ def test_chunked_and_replicated_plans(shards, fraction, mode):
 
 
 @seeded
+@given(
+    shards=st.lists(st.permutations(range(8)), min_size=2, max_size=3),
+    chunks=st.sampled_from([1, 2, 6]),
+    needed=st.integers(1, 6),
+)
+def test_a_block_that_several_reserves_hold_counts_once(shards, chunks, needed):
+    nodes = [NodePlan(f"w{i}", tuple(blocks[:6]), chunks) for i, blocks in enumerate(shards)]
+    assert_matches_event_loop(make_plan(nodes, needed, "resident"))
+
+
+@seeded
 @given(sizes=st.lists(st.integers(1, 5), min_size=1, max_size=7), after=st.floats(0, 30))
 def test_speculative_copies(sizes, after):
     shards = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])

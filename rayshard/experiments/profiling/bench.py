@@ -13,7 +13,7 @@ LOADS = (1, 2, 4)
 SHARE = 2
 CHUNKS = 4
 _LARGEST_TASK_BYTES = 64 << 20
-_LARGEST_COPY_BYTES = 6 << 20
+_LARGEST_COPY_BYTES, _ALL_COPIES_BYTES = 6 << 20, 48 << 20
 # Half a share is cut into this many blocks, so that a code has about as many as `stream`'s.
 _FINE_BLOCKS = 16
 _MANY_BLOCKS = 256
@@ -52,23 +52,24 @@ def timing_plan(bench: Scenario, mode: Mode, load: int, *, split: bool = False) 
     return Plan(bench, "profile", tuple(masters), mode)
 
 
-def many_blocks_plan(bench: Scenario, mode: Mode, *, joined: bool) -> Plan:
+def many_blocks_plan(bench: Scenario, *, joined: bool) -> Plan:
     """Every node holds about an even share, in many small blocks or `joined` in one."""
     masters = []
-    for master in timing_plan(bench, mode, SHARE).masters:
+    for master in timing_plan(bench, "resident", SHARE).masters:
         count = min(_MANY_BLOCKS, master.block_rows)
         rows = master.block_rows // count
         rows, count = (rows * count, 1) if joined else (rows, count)
         nodes = tuple(replace(node, blocks=tuple(range(count))) for node in master.nodes)
         masters.append(replace(master, block_rows=rows, nodes=nodes))
-    return Plan(bench, "profile", tuple(masters), mode)
+    return Plan(bench, "profile", tuple(masters), "resident")
 
 
 def copying_plan(bench: Scenario) -> Plan:
-    """Rows are shipped to resident nodes, as a speculative copy would be. A few MB will do."""
-    plan, masters = timing_plan(bench, "ship", LOADS[0]), []
+    """Rows are shipped to time the links. A few MB will do."""
+    plan, masters = timing_plan(bench, "ship", SHARE), []
+    size = min(_LARGEST_COPY_BYTES, _ALL_COPIES_BYTES // len(bench.workers))
     for master, own in zip(bench.masters, plan.masters, strict=True):
-        most = max(2, _LARGEST_COPY_BYTES // _row_bytes(master))
+        most = max(2, size // _row_bytes(master))
         masters.append(replace(own, block_rows=min(own.block_rows, most)))
     return replace(plan, masters=tuple(masters))
 

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from rayshard.formats.runs.counters import write_counters
 from rayshard.formats.scenarios.saving import save_scenario
 from rayshard.formats.tables.csv_files import write_csv
 from rayshard.model.delays import Mode
+from rayshard.model.measured.counters import Counters
 from rayshard.model.measured.law import Timing
 from rayshard.model.measured.stalls import History
 from rayshard.model.measured.watch import Watch
@@ -26,13 +28,19 @@ class Sample:
 
 @dataclass(frozen=True)
 class Profile:
-    """Without a `watch`, there are no `histories`, and stalls are among the laws' samples."""
+    """Without a `watch`, there are no `histories`, and stalls are among the laws' samples.
+
+    With one, `counters` are the kernels' during it, and `hosts` has each node's address.
+    """
 
     scenario: Scenario
     mode: Mode
     samples: tuple[Sample, ...]
     watch: Watch | None = None
     histories: dict[str, History] = field(default_factory=dict)
+    counters: tuple[Counters, ...] = ()
+    hosts: dict[str, str] = field(default_factory=dict)
+    injected: bool = False
 
     def save(self, path: Path) -> Path:
         """Write the scenario to `path` and the raw samples beside it. Returns where those are."""
@@ -41,6 +49,7 @@ class Profile:
         write_csv(path.with_name(f"{path.stem}.latency.csv"), self._rows(single=True))
         if self.watch:
             write_csv(path.with_name(f"{path.stem}.watch.csv"), _watch_rows(self.watch))
+            write_counters(path.with_name(f"{path.stem}.counters.jsonl"), self.counters)
         header = f"Measured by `rayshard profile`. Raw samples: {raw.name}"
         save_scenario(path, self.scenario, "us", header=header)
         return raw

@@ -17,7 +17,6 @@ from rayshard.experiments.profiling.bench import (
     timing_plan,
 )
 from rayshard.model.clock.costs import Costs
-from rayshard.model.delays import Mode
 from rayshard.model.measured.watch import Watch, WatchedNode
 from rayshard.model.scenario import Scenario
 from rayshard.runtime.wire.messages import WARM_UP
@@ -43,21 +42,25 @@ def patience_s(nodes: Sequence[WatchedNode], cpus: dict[str, int]) -> float:
 def watch_nodes(
     stage: Stage,
     bench: Scenario,
-    mode: Mode,
     nodes: Sequence[WatchedNode],
     crowded: frozenset[str],
     seconds: float,
     on_progress: Callable[[float], None],
 ) -> Watch:
-    """Play rounds for `seconds`, on a stage whose one master has little patience."""
+    """Play rounds for `seconds`, on a stage whose one master has little patience.
+
+    Shards are resident in either mode. Shipped rows would queue for the master and its link, and
+    so look like stalls.
+    """
     staged = {
-        (load, split): stage.prepare(timing_plan(bench, mode, load, split=split))
+        (load, split): stage.prepare(timing_plan(bench, "resident", load, split=split))
         for load, split in dict.fromkeys(_TURNS)
     }
     columns = {node.name: column for column, node in enumerate(nodes)}
     for each in [*staged.values()] * 2:
         stage.time_nodes(each, 0, WARM_UP, set(columns))
     rounds = []
+    began = time.time()
     origin = after = time.monotonic()
     for number in count():
         if after - origin > seconds and number >= len(_TURNS):
@@ -81,12 +84,12 @@ def watch_nodes(
         answers = dispatched, arrived, compute, pieces
         rounds.append((started, record.delay_s, load > 0, chunks, *answers))
         on_progress((after - origin) / seconds)
-    return Watch(tuple(nodes), crowded, *map(np.array, zip(*rounds, strict=True)))
+    return Watch(tuple(nodes), crowded, *map(np.array, zip(*rounds, strict=True)), began=began)
 
 
-def time_blocks(stage: Stage, bench: Scenario, mode: Mode, seconds: float) -> float:
+def time_blocks(stage: Stage, bench: Scenario, seconds: float) -> float:
     """What one more block adds to a task of the same rows. Each node in turn does both kinds."""
-    both = [stage.prepare(many_blocks_plan(bench, mode, joined=joined)) for joined in (False, True)]
+    both = [stage.prepare(many_blocks_plan(bench, joined=joined)) for joined in (False, True)]
     nodes = both[0].plan.masters[0].nodes
     end, gaps = time.monotonic() + seconds, []
     for number, node in enumerate(islice(cycle(nodes), _MOST_PAIRS)):

@@ -211,6 +211,8 @@ def _cost_keys(scenario: Scenario, per_second: float) -> dict[str, Any]:
     keys: dict[str, Any] = {}
     if scenario.costs:
         keys["costs"] = dict(vars(scenario.costs.scaled(per_second)))
+        if not scenario.costs.send:
+            del keys["costs"]["send"]
     # A scenario may have been cut down to some of its nodes.
     names = {master.name for master in scenario.masters} | scenario.workers_by_name.keys()
     for shared in scenario.shared_cores:

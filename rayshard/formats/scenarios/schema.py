@@ -32,7 +32,7 @@ from rayshard.formats.versions import check_format
 from rayshard.model.delays import Mode
 from rayshard.model.scenario import Scenario
 
-# Format 2 adds stalls, costs and shared cores, and format 3 `profiled_mode`.
+# Format 2 adds stalls, costs and shared cores, and format 3 `profiled_mode` and `costs.send`.
 FORMAT = 3
 MAX_MASTERS = 1_000
 MAX_WORKERS = 10_000
@@ -155,6 +155,7 @@ class CostsTable(Table):
     pause: Time = 0
     block: Time = 0
     lag: Time = 0
+    send: Time = 0
 
 
 class SharedCoresTable(Table):
@@ -218,7 +219,7 @@ class ScenarioTable(Table):
 
 def oldest_format(scenario: Scenario) -> int:
     """The first format that can hold `scenario`, so that older releases open what they can."""
-    if scenario.profiled_mode:
+    if scenario.profiled_mode or (scenario.costs and scenario.costs.send):
         return 3
     return 2 if scenario.keeps_time else 1
 

@@ -15,7 +15,8 @@ class Costs:
     and verify a product, and `parity` more if it needs any. `pause` passes between two rounds.
 
     A node takes `block` for each block, whatever its rows. While the cores that a master shares
-    are all busy, it reads a result `lag` late.
+    are all busy, it reads a result `lag` late. However many nodes it ships rows to, it takes
+    `send` for each row at least.
     """
 
     task: float = 0.0
@@ -25,6 +26,7 @@ class Costs:
     pause: float = 0.0
     block: float = 0.0
     lag: float = 0.0
+    send: float = 0.0
 
     def scaled(self, factor: float) -> "Costs":
         return Costs(*(seconds * factor for seconds in astuple(self)))

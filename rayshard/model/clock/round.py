@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rayshard.model.clock.costs import Costs, SharedCores, solve_s
+from rayshard.model.clock.sending import send_s, sent_by
 from rayshard.model.clock.stalls import Timeline
 from rayshard.model.delays import chunk_ready_times
 from rayshard.model.plan import Plan
@@ -14,6 +15,8 @@ from rayshard.model.timing import first_arrivals, time_to_collect, with_copies
 # An operating system lets each process on a shared core run about this long before the next.
 TIME_SLICE_S = 3e-3
 MOST_SLICES = 8
+# Rounds start anywhere in so many laps of each timeline, or in as many as hold so many spells.
+LEAST_LAPS, LEAST_SPELLS = 16, 30_000
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,10 @@ def random_starts(
     timelines: Mapping[str, Timeline], rng: np.random.Generator, trials: int
 ) -> np.ndarray:
     """Moments spread over many laps, so that timelines of unequal periods meet in every phase."""
-    return rng.random(trials) * 16 * max((t.period for t in timelines.values()), default=0.0)
+    spans = (
+        t.period * max(LEAST_LAPS, LEAST_SPELLS / max(t.spells, 1)) for t in timelines.values()
+    )
+    return rng.random(trials) * max(spans, default=0.0)
 
 
 def clocked_delays(
@@ -63,7 +69,9 @@ class _Round:
         self._costs = scenario.costs or Costs()
         self._charged = scenario.costs is not None
         self._shared = scenario.shared_cores
-        self._shipped = plan.mode == "ship"
+        self._send_s = send_s(scenario, master_index)
+        # Without a stated cost, to ship rows within a machine counts as work for its cores.
+        self._cores_ship = plan.mode == "ship" and not self._send_s
         compute = compute + self._costs.block / master.block_rows
         self._link, self._compute = link, compute
         self._laws = [scenario.law(master_index, node.node) for node in master.nodes]
@@ -84,6 +92,8 @@ class _Round:
             )
             for i, node in enumerate(master.nodes)
         ]
+        if plan.mode == "ship" and self._send_s:
+            self._share_link()
 
     def delays(self) -> np.ndarray:
         master, costs = self._master, self._costs
@@ -96,7 +106,7 @@ class _Round:
         )
         for machine in self._shared:
             self._share_cores(machine, ready)
-        times, sizes = first_arrivals(master, ready)
+        times, sizes, shards = first_arrivals(master, ready)
         if master.speculate_after_s is not None:
             times = self._with_copies(times, stalled, master.speculate_after_s)
         if costs.result:
@@ -104,11 +114,23 @@ class _Round:
         enough = time_to_collect(times, sizes, master.plain_blocks)
         if not self._charged:
             return enough
-        blocks = np.concatenate(list(dict.fromkeys(node.blocks for node in master.nodes)))
+        blocks = np.concatenate(shards)
         plain = np.add.reduceat(blocks < master.plain_blocks, sizes.cumsum() - sizes, dtype=float)
         missing = master.plain_blocks - (times <= enough[:, np.newaxis]) @ plain
         decode = costs.decode + costs.parity * (missing > 0)
         return enough + decode + solve_s(master.plain_blocks, missing)
+
+    def _share_link(self) -> None:
+        """Delay the chunks whose rows wait for the master's link."""
+        master = self._master
+        workers = [(i, node) for i, node in enumerate(master.nodes) if node.node != master.name]
+        loads = np.array([master.node_rows(node) for _, node in workers])
+        rates = np.array([self._laws[i].link_rate * node.bandwidth_share for i, node in workers])
+        for i, node in workers:
+            rows = node.chunk_blocks * master.block_rows
+            sent = sent_by(rows * np.arange(1.0, node.chunks + 1), loads, rates, self._send_s)
+            work = rows * self._compute[:, i, np.newaxis] / node.compute_share
+            self._steady[i] = np.maximum(self._steady[i], self._laws[i].latency + sent + work)
 
     def _share_cores(self, machine: SharedCores, ready: list[np.ndarray]) -> None:
         """Delay the chunks of the machine's nodes, which queue for its cores slice by slice."""
@@ -122,8 +144,7 @@ class _Round:
         for i in here:
             node, law = master.nodes[i], self._laws[i]
             rows = node.chunk_blocks * master.block_rows
-            # Within a machine, sending rows is work for its cores too.
-            sent = self._shipped and master.name in members
+            sent = self._cores_ship and master.name in members
             work = rows * (self._compute[:, i] + sent * self._link[:, i])[:, np.newaxis]
             usual = rows * (law.shift + 1 / law.rate + sent / law.link_rate)
             slices = int(np.clip(usual / TIME_SLICE_S + 1, 1, max(MOST_SLICES // node.chunks, 1)))
@@ -137,7 +158,11 @@ class _Round:
         # A node's latency already holds one task and one result.
         begin = end - work - costs.task - costs.result
         lag = costs.lag * (master.name in members)
-        served = _served_in_turn(end, begin, work / cores + np.concatenate(messages), lag)
+        service = work / cores + np.concatenate(messages)
+        # Each node that is done leaves this part of the cores.
+        freed = np.zeros_like(end)
+        freed[:, np.cumsum([len(slices) for slices in last_slices]) - 1] = 1 / cores
+        served = _served_in_turn(end, begin, service, lag, freed)
         splits = np.cumsum([master.nodes[i].chunks for i in here])[:-1]
         chunks = np.split(served[:, np.concatenate(last_slices)], splits, axis=1)
         for i, queued in zip(here, chunks, strict=True):
@@ -163,10 +188,12 @@ class _Round:
         def copy_arrives(shard: int, idle: np.ndarray, start: np.ndarray) -> np.ndarray:
             rows = master.node_rows(master.nodes[shard])
             sending = rows * link[trials, idle]
-            # Within a machine the master's process is the link, so it sends one copy at a time.
-            begin = np.where(local[idle], np.maximum(start, master_free), start)
-            sent = local[idle] & (finish[:, shard] > start)
-            master_free[sent] = (begin + sending)[sent]
+            # Copies queue for the master's link. One to its own share needs none.
+            on_link = rows * self._send_s * (sending > 0) if self._send_s else sending * local[idle]
+            sending = np.maximum(sending, on_link)
+            sent = (on_link > 0) & (finish[:, shard] > start)
+            master_free[sent] = (np.maximum(start, master_free) + on_link)[sent]
+            begin = np.where(sent, np.maximum(start, master_free - sending), start)
             work = latency[idle] + sending + rows * compute[trials, idle]
             for i in np.unique(idle):
                 if timeline := moments.timelines.get(master.nodes[i].node):
@@ -178,12 +205,17 @@ class _Round:
 
 
 def _served_in_turn(
-    due: np.ndarray, begin: np.ndarray, service: np.ndarray, lag: float = 0.0
+    due: np.ndarray,
+    begin: np.ndarray,
+    service: np.ndarray,
+    lag: float = 0.0,
+    freed: np.ndarray | None = None,
 ) -> np.ndarray:
     """When one server ends jobs that it takes in the order of `due`, and none before it is due.
 
     A job can be served from `begin`, for `service`. All have shape (trials, jobs). Its end is
-    seen `lag` late, or as soon as the server falls idle.
+    seen `lag` late, or as soon as a core is free. One is, once the jobs that are left before the
+    server's next rest have `freed` less than 1 in all.
     """
     order = np.argsort(due, axis=1)
     begin, service = (np.take_along_axis(values, order, axis=1) for values in (begin, service))
@@ -191,8 +223,14 @@ def _served_in_turn(
     ends = np.empty_like(due)
     idle = np.maximum.accumulate(begin - (total - service), axis=1)
     seen = total + idle
-    if lag:
-        rests = np.where(np.diff(idle, axis=1, append=np.inf) > 0, seen, np.inf)
-        seen = np.minimum(seen + lag, np.minimum.accumulate(rests[:, ::-1], axis=1)[:, ::-1])
+    if lag and freed is not None:
+        gone = np.take_along_axis(freed, order, axis=1).cumsum(axis=1)
+        in_use = _next_where(np.diff(idle, axis=1, append=np.inf) > 0, gone) - gone
+        seen = np.minimum(seen + lag, _next_where(in_use < 1, seen))
     np.put_along_axis(ends, order, seen, axis=1)
     return np.maximum(ends, due)
+
+
+def _next_where(marked: np.ndarray, rising: np.ndarray) -> np.ndarray:
+    """For each place in a row, the value of `rising` at the first `marked` place from it on."""
+    return np.minimum.accumulate(np.where(marked, rising, np.inf)[:, ::-1], axis=1)[:, ::-1]

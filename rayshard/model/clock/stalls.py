@@ -32,7 +32,7 @@ class Timeline:
     def __init__(self, spells: ArrayLike, period: float) -> None:
         starts, lengths, speeds = np.reshape(spells, (-1, 3)).T
         edges = np.column_stack([starts, starts + lengths]).ravel()
-        self.period = period
+        self.period, self.spells = period, len(starts)
         # Rounding may put the end of a spell just past the start of the next.
         self._edges = np.maximum.accumulate(np.concatenate([[0], edges, [period]]))
         self._speeds = np.ones(len(edges) + 1)

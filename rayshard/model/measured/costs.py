@@ -1,7 +1,10 @@
-"""From a watch to the cost of messages, and to the cores that nodes on one machine share."""
+"""From timed rounds to the cost of messages, and to the cores that nodes on one machine share."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
+from rayshard.model.measured.law import Timing
 from rayshard.model.measured.watch import Watch
 
 CORES_LEVELS = 50
@@ -33,6 +36,19 @@ def result_s(watch: Watch) -> float:
                 costs[full] += weight * (np.median(ends[split]) - np.median(ends[whole]))
                 weights[full] += weight * count * (watch.chunks[split][0] - 1)
     return max(float((costs / np.maximum(weights, 1)).max()), 0.0)
+
+
+def send_s(rounds: Sequence[Sequence[Timing]], latency_s: float) -> float:
+    """A master's time for each row, from `rounds` in which it shipped to all its workers at once.
+
+    When k of them have answered, it has sent k loads at least. So those that stall, or have a
+    slow link of their own, do not count.
+    """
+    paces = []
+    for timings in filter(None, rounds):
+        sent = np.sort([timing.total_s - timing.compute_s - latency_s for timing in timings])
+        paces.append((sent / np.arange(1, len(sent) + 1)).min() / timings[0].rows)
+    return max(float(np.median(paces)), 0.0) if paces else 0.0
 
 
 def lag_s(watch: Watch, machine: str) -> float:

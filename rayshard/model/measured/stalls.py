@@ -1,7 +1,7 @@
 """From a watch to each node's stalls, slow spells and lasting change, and what they amount to."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -25,6 +25,9 @@ PARTS, LEAST_PARTS, LEAST_SIDE_S = 20, 3, 1.0
 # A node suffers if it loses this part of its time. It takes so many spells to tell how often.
 NOTABLE_LOSS = 0.02
 ENOUGH_SPELLS = 10
+# Brief stalls that all nodes have alike come from the watch's own load on the master and the cores.
+# A node is excused so many times what the others lose to them, up to that part of its time.
+BRIEF_STALL_S, NOISE_FACTOR, MOST_NOISE = 0.02, 2, 0.08
 ENOUGH_WATCH_S = 5.0
 TOGETHER_CORRELATION = 0.5
 # So that a node that stopped for good still gives a scenario that can be read.
@@ -48,11 +51,13 @@ class History:
     """What befell one node. After a `change`, `stalls` holds only the time since.
 
     `timeline` has the same stalls, with a break wherever the node ran for a moment within one.
+    Of the time `lost`, the part `noise` is no fault of the node's.
     """
 
     stalls: RecordedStalls | None
     change: Change | None
     timeline: RecordedStalls | None = None
+    noise: float = 0.0
 
     @property
     def lost(self) -> float:
@@ -60,7 +65,7 @@ class History:
 
     @property
     def suffers(self) -> bool:
-        return self.lost >= NOTABLE_LOSS
+        return self.lost - self.noise >= NOTABLE_LOSS
 
     @property
     def has_slow_spells(self) -> bool:
@@ -69,16 +74,30 @@ class History:
 
 def histories(watch: Watch) -> dict[str, History]:
     slowness = _slowness(watch)
-    found = {}
+    common, found = _common_slowness(slowness), {}
     for column, node in enumerate(watch.nodes):
         stalls = _stalls(watch, column)
-        change = _change(watch, column, stalls, slowness[:, column])
+        change = _change(watch, column, stalls, slowness[:, column] / common)
         since = change.at_s if change else 0.0
         slow = _slow_spells(watch, _beside_neighbours(watch, slowness, column), since)
         whole = _record([*stalls, *slow], since, watch.seconds)
         broken = _record([*_with_breaks(watch, column, stalls), *slow], since, watch.seconds)
         found[node.name] = History(whole, change, broken)
-    return found
+    return _with_noise(found)
+
+
+def _with_noise(found: dict[str, History]) -> dict[str, History]:
+    def lost_briefly(stalls: RecordedStalls) -> float:
+        lengths = (s.length for s in stalls.spells if not s.speed and s.length < BRIEF_STALL_S)
+        return sum(lengths) / stalls.period
+
+    brief = {name: lost_briefly(own.stalls) if own.stalls else 0.0 for name, own in found.items()}
+
+    def noise(name: str) -> float:
+        others = [lost for other, lost in brief.items() if other != name] or [0.0]
+        return min(brief[name], NOISE_FACTOR * float(np.median(others)), MOST_NOISE)
+
+    return {name: replace(own, noise=noise(name)) for name, own in found.items()}
 
 
 def together(found: dict[str, History], seconds: float) -> list[list[str]]:
@@ -142,6 +161,12 @@ def _slowness(watch: Watch) -> np.ndarray:
             own[seen] = grey_opening(own[seen], CROWDED_SPELL_ROUNDS, mode="mirror")
         own[abs(own - 1) * node.compute_s < NOTABLE_PART * (node.work_s + node.latency_s)] = 1
     return slowness
+
+
+def _common_slowness(slowness: np.ndarray) -> float:
+    """How much slower most nodes are at their best, for working all at once, as on one memory."""
+    best = [np.nanquantile(own, 0.1) for own in slowness.T if np.isfinite(own).any()]
+    return max(float(np.median(best)), 1.0) if len(best) > 2 else 1.0
 
 
 def _beside_neighbours(watch: Watch, slowness: np.ndarray, column: int) -> np.ndarray:

@@ -9,14 +9,17 @@ import numpy as np
 
 from rayshard.model.measured.detection import OPEN_TASKS, Sighting
 
-# A machine's round may take this many times its quick ones before any of its nodes is late.
+# A round may take this many times as long as the quick ones before any node is late.
 USUAL_SPREAD = 1.5
 
 
 @dataclass(frozen=True)
 class WatchedNode:
-    """Alone, its share takes `work_s` to send and compute, `compute_s` of it computing, after
-    `latency_s`. Beyond `allowance_s` in all, it has stalled."""
+    """A node in a watch. `machine` names the group of cores that it shares, by an address.
+
+    Alone, its share takes `work_s`, `compute_s` of it computing, after `latency_s`. Beyond
+    `allowance_s` in all, it has stalled.
+    """
 
     name: str
     machine: str
@@ -63,14 +66,12 @@ class Watch:
 
     @cached_property
     def late(self) -> np.ndarray:
-        """Whether a node stalled in a round, and did not merely queue for a core."""
+        """Whether a node stalled in a round, and did not merely queue for a core or the master."""
         late = np.isnan(self.arrived)
         allowance = np.array([node.allowance_s for node in self.nodes])
         for full, chunks in set(zip(self.full, self.chunks, strict=True)):
             rounds = np.flatnonzero((self.full == full) & (self.chunks == chunks))
-            for columns in self.machines.values():
-                cells = rounds[:, np.newaxis], np.array(columns)
-                late[cells] |= _after_a_lull(self.arrived[cells], allowance[columns])
+            late[rounds] |= _after_a_lull(self.arrived[rounds], allowance)
         return late
 
     def sightings(self, column: int) -> Iterator[Sighting]:
@@ -116,9 +117,9 @@ class Watch:
 
 
 def _after_a_lull(arrived: np.ndarray, allowance: np.ndarray) -> np.ndarray:
-    """The answers of one machine that came well after its usual round, and after a silence.
+    """The answers that came well after the usual round, and after a silence.
 
-    While nodes queue for its cores, answers keep coming.
+    While nodes queue for cores, or their answers for the master, answers keep coming.
     """
     order = np.argsort(arrived, axis=1)
     times = np.take_along_axis(arrived, order, axis=1)

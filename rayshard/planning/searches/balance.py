@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment, linprog, minimize
 
 from rayshard.errors import InputError
+from rayshard.model.clock.sending import send_s
 from rayshard.model.delays import DelayLaw
 from rayshard.model.scenario import Scenario
 from rayshard.planning.blocks import BlockLoad
@@ -67,6 +68,9 @@ class Pool:
                 if law:
                     self.speed[m, column] = speed_of(law)
                     self.fixed[m, column] = fixed_time(law, options.mode)
+            if options.mode == "ship":
+                # Together, the workers are no faster than the master's link.
+                self.speed[m, :-1] /= max(1, self.speed[m, :-1].sum() * send_s(scenario, m))
         for column, worker in enumerate(scenario.workers):
             self.speed[:, column] *= 1 - (worker.stalls.lost if worker.stalls else 0)
         self.speed[:, -1] *= [1 - (m.stalls.lost if m.stalls else 0) for m in scenario.masters]

@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from dataclasses import asdict
+from dataclasses import asdict, fields, replace
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,12 @@ from rich.text import Text
 from rayshard.experiments.profiling.result import Profile
 from rayshard.model.clock.stalls import RecordedStalls
 from rayshard.model.measured.stalls import seconds_needed, together
+from rayshard.report.findings.causes import Diagnosis, watch_causes
 from rayshard.report.terminal.style import number_table
 from rayshard.report.units import format_time, three_figures
+
+# A link is named if it is this many times slower than most, on a node that computes about as fast.
+_SLOW_LINK, _LIKE_COMPUTE = 5, 2
 
 
 def profile_fields(profile: Profile) -> list[dict[str, Any]]:
@@ -46,6 +51,8 @@ def watch_fields(profile: Profile) -> dict[str, Any] | None:
     if profile.watch is None:
         return None
     scenario, found, seconds = profile.scenario, profile.histories, profile.watch.seconds
+    causes = {name: asdict(diagnosis) for name, diagnosis in _causes(profile).items()}
+    blameless = dict.fromkeys(field.name for field in fields(Diagnosis))
     return {
         "seconds": seconds,
         "seconds_needed": seconds_needed(found, seconds),
@@ -57,6 +64,7 @@ def watch_fields(profile: Profile) -> dict[str, Any] | None:
                 "stalls": _spell_fields(history.stalls, slow=False),
                 "slow_spells": _spell_fields(history.stalls, slow=True),
                 "change": history.change and asdict(history.change),
+                **causes.get(name, blameless | {"host": profile.hosts[name]}),
             }
             for name, history in found.items()
         ],
@@ -66,6 +74,35 @@ def watch_fields(profile: Profile) -> dict[str, Any] | None:
             {"nodes": shared.nodes, "cores": float(np.median(shared.cores))}
             for shared in scenario.shared_cores
         ],
+    }
+
+
+def _causes(profile: Profile) -> dict[str, Diagnosis]:
+    """For each straggler, by name."""
+    assert profile.watch
+    watched = watch_causes(profile.watch, profile.histories, profile.counters, profile.injected)
+    found = watched | {n: why for n, why in _slow_links(profile).items() if n not in watched}
+    return {node: replace(why, host=profile.hosts[node]) for node, why in found.items()}
+
+
+def _slow_links(profile: Profile) -> dict[str, Diagnosis]:
+    """A link that is slow all the time makes no stall, so only the first master's laws show it."""
+    master = profile.scenario.masters[0]
+    laws = {w.name: w.laws[0] for w in profile.scenario.workers if w.laws[0].link_samples}
+    if len(laws) < 3 or profile.injected:
+        return {}
+    row_mb = master.cols * np.dtype(master.dtype).itemsize / 1e6
+    speeds = {name: row_mb / median(law.link_samples) for name, law in laws.items()}
+    usual, usual_s = median(speeds.values()), median(law.mean_compute for law in laws.values())
+    return {
+        name: Diagnosis(
+            "network",
+            None,
+            f"rows reach it at {three_figures(speed)} MB/s, and most at {three_figures(usual)}",
+            "Check that machine's link, and what else uses it.",
+        )
+        for name, speed in speeds.items()
+        if _SLOW_LINK * speed < usual and laws[name].mean_compute < _LIKE_COMPUTE * usual_s
     }
 
 
@@ -89,8 +126,11 @@ def profile_report(profile: Profile) -> Group:
     laws, watch = _law_table(profile), watch_fields(profile)
     if watch is None:
         return Group(laws)
-    stalls = [_stall_table(watch["nodes"])] if profile.scenario.stalls else []
-    return Group(laws, Text(), *stalls, *map(Text, _findings(watch)))
+    # Any machine has the odd hiccup, which is for the scenario and the JSON to keep.
+    suffering = [node for node in watch["nodes"] if node["suffers"]]
+    stalls = [_stall_table(suffering)] if suffering else []
+    causes = [why.sentence(node) for node, why in _causes(profile).items()]
+    return Group(laws, Text(), *stalls, *map(Text, [*_findings(watch), *causes, *_costs(watch)]))
 
 
 def _stall_table(nodes: list[dict[str, Any]]) -> Table:
@@ -131,12 +171,17 @@ def _findings(watch: dict[str, Any]) -> list[str]:
             "That is too brief to tell how often nodes stall. "
             f"Profile again with --watch {math.ceil(needed)} or more."
         )
+    return lines
+
+
+def _costs(watch: dict[str, Any]) -> list[str]:
     costs = {name: format_time(seconds) for name, seconds in watch["costs_s"].items()}
-    lines.append(
+    lines = [
         f"A task costs {costs['task']}, a result {costs['result']}, and decoding {costs['decode']}."
-    )
+        f" The master takes {costs['send']} or more to ship a row."
+    ]
     lines += [
-        f"{', '.join(shared['nodes'])} share a machine, which does the work of "
+        f"{', '.join(shared['nodes'])} share cores, which do the work of "
         f"{shared['cores']:.2g} at once."
         for shared in watch["shared_cores"]
     ]

@@ -1,6 +1,7 @@
 """What an actor tells the driver of its process and its machine."""
 
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import psutil
@@ -16,10 +17,29 @@ class MachineLoad(NamedTuple):
     memory_percent: float
 
 
+class Kernel(NamedTuple):
+    """Containers of one host have the same `boot`, which is empty where it cannot be read."""
+
+    boot: str
+    cores: frozenset[int]
+
+
+def this_kernel() -> Kernel:
+    """With the cores on which this process may run."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text()
+        return Kernel(boot, frozenset(psutil.Process().cpu_affinity() or ()))
+    except OSError:
+        return Kernel("", frozenset())
+
+
 class Monitor:
     """The part of an actor that reports on its machine. It samples nothing until it is asked."""
 
     _sampler: Sampler | None = None
+
+    def kernel(self) -> Kernel:
+        return this_kernel()
 
     def machine_load(self) -> MachineLoad:
         """The load since the last call."""

@@ -3,8 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from rayshard.model.clock.round import random_starts
 from rayshard.model.clock.stalls import RandomStalls, RecordedStalls, Spell
-from rayshard.model.measured.costs import cores, lag_s, result_s, task_s
+from rayshard.model.measured.costs import cores, lag_s, result_s, send_s, task_s
+from rayshard.model.measured.independence import timelines
+from rayshard.model.measured.law import Timing
 from rayshard.model.measured.stalls import histories, seconds_needed, together
 from rayshard.model.measured.watch import OPEN_TASKS, Watch, WatchedNode
 from rayshard.runtime.master import connection
@@ -80,6 +83,41 @@ def test_nodes_that_suffer_together_are_named():
     rack = RandomStalls(0.5, 0.1, group="rack")
     watch = watched(rack, RandomStalls(0.5, 0.1), rack, None)
     assert together(histories(watch), watch.seconds) == [["w0", "w2"]]
+
+
+def test_only_nodes_that_suffer_together_stay_in_step():
+    rack = RandomStalls(0.5, 0.1, group="rack")
+    watch = watched(rack, RandomStalls(0.5, 0.1), rack, RandomStalls(0.5, 0.1), None)
+    found = {n: s.timeline(0, n) for n, s in timelines(histories(watch), watch.seconds).items()}
+    starts = random_starts(found, np.random.default_rng(0), 200_000)
+    stalled = [found[f"w{i}"].time_for(1e-6, starts) > 2e-6 for i in range(4)]
+    correlations = np.corrcoef(stalled)[0]
+    assert correlations[2] > 0.9
+    assert correlations[[1, 3]] == pytest.approx(0, abs=0.02)
+
+
+def test_brief_stalls_that_all_nodes_have_alike_blame_nobody():
+    noise = [regular(0.25, 0.012, first=0.05 * i) for i in range(4)]
+    found = histories(watched(*noise, regular(0.04, 0.012, first=0.01), regular(1, 0.05)))
+    assert all(history.lost > 0.03 for history in found.values())
+    assert [name for name, history in found.items() if history.suffers] == ["w4", "w5"]
+
+
+def test_answers_that_queue_for_the_master_are_not_late():
+    watch = watched(*[None] * 12, seconds=3)
+    turns = np.random.default_rng(0).random(watch.arrived.shape).argsort(axis=1)
+    assert not replace(watch, arrived=watch.arrived + 1e-3 * turns).late.any()
+
+
+def test_nodes_that_slow_each_other_have_not_changed():
+    watch = watched(*[None] * 4, seconds=3)
+    found = histories(replace(watch, compute=watch.compute * [2, 2, 2, 6]))
+    assert [name for name, history in found.items() if history.change] == ["w3"]
+
+
+def test_the_masters_pace_of_shipping_ignores_a_node_that_is_late():
+    timings = [Timing(100, 0.001 + sent + 0.005, 0.005) for sent in (0.028, 0.029, 0.03, 0.5)]
+    assert send_s([timings, []], latency_s=0.001) == pytest.approx(1e-4)
 
 
 def test_a_slow_spell_has_a_length_and_a_speed():
