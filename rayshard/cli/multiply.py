@@ -35,13 +35,13 @@ def _table_flag(name: str, meaning: str) -> Any:
 
 def multiply_command(
     matrix: Annotated[
-        Path,
+        str,
         typer.Argument(
             help="A: .npy, .npz, Matrix Market, MATLAB .mat, LIBSVM, HDF5, Zarr, Parquet, CSV or "
-            "text. FILE:NAME chooses one of several arrays in a file."
+            "text, as a path or an s3:// or gs:// URL. FILE:NAME chooses one of several arrays."
         ),
     ],
-    vector: Annotated[Path, typer.Argument(help="x, in any of the same formats.")],
+    vector: Annotated[str, typer.Argument(help="x, in any of the same formats.")],
     out: Annotated[Path, typer.Option("--out", "-o", help="Where to write A x.")],
     workers: WorkersOption = None,
     scenario: Annotated[
@@ -136,7 +136,10 @@ def multiply_command(
 
 
 def read_operands(
-    matrix: Path, vector: Path, matrix_options: "TableOptions", vector_options: "TableOptions"
+    matrix: str | Path,
+    vector: str | Path,
+    matrix_options: "TableOptions",
+    vector_options: "TableOptions",
 ) -> "tuple[Matrix, np.ndarray]":
     """A and x, whose shapes match. x is read first, because it tells triplets their width."""
     from scipy.sparse import issparse

@@ -35,8 +35,8 @@ class Master:
     rows: int
     cols: int
     law: DelayLaw | None = None
-    matrix: Path | None = None
-    vector: Path | None = None
+    matrix: Path | str | None = None  # a str is a URL
+    vector: Path | str | None = None
     dtype: str = "float64"
     pin: Pin = field(default_factory=Pin)
     stalls: Stalls | None = None

@@ -2,16 +2,19 @@
 
 import zipfile
 from io import BytesIO
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from rayshard.errors import InputError
-from rayshard.formats.compression import unpack
+from rayshard.formats.compression import check_unpacked_size, unpack
 from rayshard.formats.matrices.failures import intact
 from rayshard.formats.matrices.lazy.hdf5_files import is_hdf5, read_hdf5
-from rayshard.formats.matrices.lazy.parquet_files import ParquetRows, is_parquet, parquet_parts
-from rayshard.formats.matrices.lazy.zarr_stores import ZARR_MARKERS, is_zarr_folder, read_zarr
+from rayshard.formats.matrices.lazy.npy_objects import read_npy_object
+from rayshard.formats.matrices.lazy.zarr_stores import is_zarr_folder, read_zarr, zarr_root
 from rayshard.formats.matrices.names import Wanted
+from rayshard.formats.matrices.parquet.files import ParquetRows
+from rayshard.formats.matrices.parquet.parts import find_parts, is_parquet
 from rayshard.formats.matrices.readers import matlab
 from rayshard.formats.matrices.readers.archives import is_tar, tar_member, zip_member
 from rayshard.formats.matrices.readers.foreign import refuse_foreign, refuse_foreign_zip
@@ -22,19 +25,22 @@ from rayshard.formats.matrices.readers.matrix_market import (
     read_plain_matrix_market,
 )
 from rayshard.formats.matrices.readers.numpy_files import NPY_MAGIC, ZIP_MAGICS, read_npy, read_npz
-from rayshard.formats.matrices.size_limit import check_file_size
 from rayshard.formats.matrices.text_matrices import parse_text_matrix
+from rayshard.formats.size_limit import check_file_size
+from rayshard.formats.storage.disk import OnDisk
+from rayshard.formats.storage.location import Location
 from rayshard.formats.tables.options import TableOptions
 from rayshard.formats.text import decode, read_bytes, reading
 
 _START_BYTES = 2**16
+_SEARCHED_FILES = 10_000
 
 
 def read_any(path: Path, wanted: Wanted, options: TableOptions) -> Any:
     """An array of any shape, a csr_array or a RowSource."""
     with reading(path):
         if path.is_dir():
-            return _read_folder(path, wanted, options)
+            return _read_folder(OnDisk(path), wanted, options)
         # A pipe can be read only once, so it cannot be sniffed first.
         if path.is_file():
             with path.open("rb") as file:
@@ -50,21 +56,51 @@ def read_any(path: Path, wanted: Wanted, options: TableOptions) -> Any:
                 check_file_size(path.stat().st_size, wanted.file)
                 return matlab.read_matlab(path.read_bytes(), wanted)
             if is_hdf5(start):
-                return read_hdf5(path, wanted)
+                return read_hdf5(OnDisk(path), wanted)
             if is_parquet(start):
-                return ParquetRows(path, wanted, options)
+                return ParquetRows(OnDisk(path), [""], wanted, options)
         return _read_content(read_bytes(path), wanted, options)
 
 
-def _read_folder(path: Path, wanted: Wanted, options: TableOptions) -> Any:
-    if is_zarr_folder(path):
-        return read_zarr(path, wanted)
-    if parquet_parts(path):
-        return ParquetRows(path, wanted, options)
+def read_object(location: Location, wanted: Wanted, options: TableOptions) -> Any:
+    """The same from a bucket. A format that cannot be read in pieces is fetched whole."""
+    if location.is_folder():
+        return _read_folder(location, wanted, options)
+    start = location.read("", 0, _START_BYTES)
+    if start.startswith(NPY_MAGIC):
+        return read_npy_object(location, wanted)
+    if is_hdf5(start):
+        return read_hdf5(location, wanted)
+    if is_parquet(start):
+        return ParquetRows(location, [""], wanted, options)
+    if start.startswith(ZIP_MAGICS):
+        with intact(wanted.file), location.open() as stream, zipfile.ZipFile(stream) as archive:
+            if zarr_root(archive.namelist()) is not None:
+                return read_zarr(location, wanted)
+    check_unpacked_size(location.files[""].size, wanted.file)
+    return _read_content(unpack(location.read(), wanted.file), wanted, options)
+
+
+def _read_folder(folder: Location, wanted: Wanted, options: TableOptions) -> Any:
+    if is_zarr_folder(folder):
+        return read_zarr(folder, wanted)
+    if _may_hold_parts(folder) and (parts := find_parts(folder, wanted.file)):
+        return ParquetRows(folder, parts, wanted, options)
     raise InputError(
-        f"Cannot read {path}: Is a directory, but neither a Zarr store nor a folder of .parquet "
-        "files. Name a file in it."
+        f"Cannot read {wanted.file}: Is a directory, but neither a Zarr store nor a folder of "
+        ".parquet files. Name a file in it."
     )
+
+
+def _may_hold_parts(folder: Location) -> bool:
+    """A folder that was named by mistake, such as a home, is not listed to its end."""
+    if folder.remote:
+        return True
+    paths = list(islice(Path(folder.address).rglob("*"), _SEARCHED_FILES))
+    hints = (path.suffix.startswith((".parq", ".pq")) or "=" in path.name for path in paths)
+    if len(paths) < _SEARCHED_FILES or any(hints):
+        return True
+    return any(is_parquet(OnDisk.listed(p).read("", 0, 8)) for p in paths[:8] if p.is_file())
 
 
 def _read_content(
@@ -97,10 +133,10 @@ def _read_zip(
         names_a_file = (wanted.name or "").partition(":")[0] in names
         if not names_a_file and any(name.endswith(".npy") for name in names):
             return read_npz(content, wanted)
-        if any(marker in names for marker in ZARR_MARKERS):
+        if not names_a_file and zarr_root(names) is not None:
             if isinstance(content, bytes):
                 raise _not_in_place("Zarr", wanted)
-            return read_zarr(content, wanted)
+            return read_zarr(OnDisk(content), wanted)
         refuse_foreign_zip(names, wanted.file)
         _refuse_nesting(archived, wanted)
         member = zip_member(archive, wanted)

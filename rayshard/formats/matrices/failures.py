@@ -1,24 +1,46 @@
 """The errors that all readers share: a damaged file, a missing library, a wrong shape."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
-from rayshard.errors import InputError
+from rayshard.errors import InputError, RayshardError
+
+# How HDF5, Arrow and the codecs say that bytes are missing or wrong.
+_DAMAGE = re.compile(
+    r"truncated file|checksum|corrupt|magic bytes not found|bad crc|decompression error",
+    re.IGNORECASE,
+)
+
+
+class DamageError(ValueError):
+    """A file contradicts itself."""
 
 
 @contextmanager
-def intact(source: str) -> Iterator[None]:
-    """Libraries meet a damaged file with nearly every kind of exception."""
+def intact(source: str, library: str | None = None) -> Iterator[None]:
+    """Libraries meet a damaged file with nearly every kind of exception.
+
+    A large `library` also fails on healthy files that it lacks something for, so there the file is
+    blamed only on evidence.
+    """
     try:
         yield
-    except (InputError, FileNotFoundError, PermissionError):
+    except (RayshardError, FileNotFoundError, PermissionError):
         raise
     except MemoryError as error:
-        raise InputError(f"{source} is damaged, or too big for memory.") from error
+        raise InputError(f"{source} does not fit in the memory that is free.") from error
     except Exception as error:
-        raise InputError(f"{source} is cut short or damaged ({error}). Save it again.") from error
+        if library is None or isinstance(error, DamageError) or _DAMAGE.search(str(error)):
+            message = f"{source} is cut short or damaged ({error}). Save it again."
+        else:
+            message = (
+                f"{library} cannot read {source} ({type(error).__name__}: {error}). Check that "
+                f"{library} opens it by itself, and upgrade it if a newer version wrote the file."
+            )
+        raise InputError(message) from error
 
 
 def optional(module: str, extra: str, source: str) -> Any:

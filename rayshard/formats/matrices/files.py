@@ -1,7 +1,6 @@
 """Matrices and vectors in and out. A file is read by its content and written by its extension."""
 
 import math
-import re
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,22 +12,22 @@ from rayshard.coding.row_source import RowSource
 from rayshard.coding.sparse import check_finite_entries
 from rayshard.errors import InputError
 from rayshard.formats.atomic import atomic_file, check_writable
-from rayshard.formats.matrices.detection import read_any
+from rayshard.formats.matrices.detection import read_any, read_object
 from rayshard.formats.matrices.failures import check_not_empty, check_two_dimensions
 from rayshard.formats.matrices.names import Wanted, split_name
-from rayshard.formats.matrices.size_limit import check_dense_size
+from rayshard.formats.size_limit import check_dense_size, check_vectors
+from rayshard.formats.storage.buckets import InBucket
+from rayshard.formats.storage.urls import bucket_url
 from rayshard.formats.tables.options import TableOptions
 
 VECTOR_EXTENSIONS = (".npy", ".npz", ".mtx", ".csv", ".tsv", ".txt")
-# A Path keeps only one of the two slashes.
-_URL = re.compile(r"(https?|ftp|s3|gs|gcs|abfs|az|hdfs):/")
 
 # An array, a csr_array or a RowSource.
 Matrix: TypeAlias = Any
 
 
 def read_matrix(path: str | Path, options: TableOptions | None = None) -> Matrix:
-    """The matrix in FILE or FILE:NAME.
+    """The matrix in FILE or FILE:NAME, where FILE may be an s3:// or gs:// URL.
 
     An array or sparse matrix is finite and of a BLAS type; a .npy file of such a type is
     memory-mapped, read-only. Whoever reads a RowSource checks its rows.
@@ -45,6 +44,7 @@ def open_matrix(path: str | Path, options: TableOptions | None = None) -> Matrix
     """The same as `read_matrix`, but its values are not scanned, so they may not be finite."""
     array = _read_array(path, options, vector=False)
     check_two_dimensions(array.shape, str(path))
+    check_vectors(array.shape, array.dtype, str(path))
     return array
 
 
@@ -71,10 +71,13 @@ def read_vector(path: str | Path, options: TableOptions | None = None) -> np.nda
 
 
 def _read_array(given: str | Path, options: TableOptions | None, *, vector: bool) -> Matrix:
-    path, name = split_name(given)
-    if _URL.match(str(given)) and not path.exists():
-        raise InputError(f"{given} is a URL, but only files are read. Download or mount it first.")
-    array = read_any(path, Wanted(str(path), name, vector), options or TableOptions())
+    options = options or TableOptions()
+    if url := bucket_url(given):
+        location, name = InBucket.find(url)
+        array = read_object(location, Wanted(location.address, name, vector), options)
+    else:
+        path, name = split_name(given)
+        array = read_any(path, Wanted(str(path), name, vector), options)
     check_not_empty(array.shape, str(given))
     return array
 

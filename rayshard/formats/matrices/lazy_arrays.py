@@ -1,25 +1,55 @@
 """Row sources for the arrays of other libraries, which are imported only by whoever made one."""
 
 import sys
+from typing import Any
 
 from rayshard.coding.row_source import RowSource
+from rayshard.errors import InputError
+from rayshard.formats.matrices.lazy.hdf5_files import hdf5_matrix
+from rayshard.formats.matrices.lazy.rows import HeldRows
+from rayshard.formats.matrices.lazy.zarr_stores import zarr_matrix
+from rayshard.formats.matrices.parquet.columns import TableRows
+
+# What holds a matrix without being one, and what to pass instead.
+_HOLDERS = {
+    ("anndata", "AnnData"): "its X, or one of its layers",
+    ("xarray", "Dataset"): "one of its variables",
+    ("netCDF4", "Dataset"): "one of its variables, or its path",
+    ("pyarrow.dataset", "Dataset"): "its path",
+    ("pyarrow.parquet", "ParquetFile"): "its path",
+    ("pyarrow.parquet", "ParquetDataset"): "its path",
+}
 
 
-def as_row_source(obj: object) -> RowSource | None:
-    """The rows of an h5py dataset, a Zarr or Dask array, or a CSR group. Otherwise None."""
+def as_row_source(obj: Any) -> RowSource | None:
+    """The rows of what h5py, Zarr, AnnData, netCDF4, Arrow or Dask has open. Otherwise None."""
+    for (module, name), instead in _HOLDERS.items():
+        if _is(obj, module, name):
+            raise InputError(f"A must be a matrix, not {module}'s {name}. Pass {instead}.")
+    if _is(obj, "anndata.abc", "CSRDataset", "CSCDataset"):
+        obj = obj.group
+    elif _is(obj, "xarray", "DataArray") and obj.chunks:
+        obj = obj.data
+
     if _is(obj, "h5py", "Dataset", "Group"):
-        from rayshard.formats.matrices.lazy.hdf5_files import hdf5_rows
-
-        return hdf5_rows(obj)
+        return _as_rows(hdf5_matrix(obj))
     if _is(obj, "zarr", "Array", "Group"):
-        from rayshard.formats.matrices.lazy.zarr_stores import zarr_rows
-
-        return zarr_rows(obj)
+        return _as_rows(zarr_matrix(obj))
+    if _is(obj, "netCDF4", "Variable"):
+        # Only a slice shows the type that unpacking gives.
+        return HeldRows(f"The netCDF variable {obj.name}", obj, obj[(slice(1),) * obj.ndim].dtype)
+    if _is(obj, "pyarrow", "Table"):
+        return TableRows(obj)
     if _is(obj, "dask.array", "Array"):
         from rayshard.formats.matrices.lazy.dask_arrays import DaskRows
 
         return DaskRows(obj)
     return None
+
+
+def _as_rows(matrix: Any) -> RowSource:
+    """A sparse matrix that is stored by columns has been loaded."""
+    return matrix if isinstance(matrix, RowSource) else HeldRows("A", matrix, matrix.dtype)
 
 
 def _is(obj: object, module: str, *classes: str) -> bool:

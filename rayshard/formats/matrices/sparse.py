@@ -7,7 +7,8 @@ from scipy.sparse import csr_array
 
 from rayshard.coding.arrays import working_dtype
 from rayshard.errors import InputError
-from rayshard.formats.matrices.size_limit import check_sparse_size
+from rayshard.formats.matrices.failures import DamageError
+from rayshard.formats.size_limit import check_sparse_size
 
 
 def working_type(dtype: np.dtype, source: str) -> np.dtype:
@@ -24,8 +25,11 @@ def as_csr(matrix: Any, source: str) -> csr_array:
     # SciPy's conversions trust the indices, so a damaged file could otherwise write anywhere.
     if hasattr(matrix, "check_format"):
         if (np.diff(matrix.indptr) < 0).any():
-            raise ValueError("the index pointers decrease")
-        matrix.check_format(full_check=True)
+            raise DamageError("the index pointers decrease")
+        try:
+            matrix.check_format(full_check=True)
+        except ValueError as error:
+            raise DamageError(error) from error
     rows = csr_array(matrix.astype(working, copy=False))
     rows.sum_duplicates()
     return rows

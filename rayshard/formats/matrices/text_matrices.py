@@ -50,6 +50,7 @@ def parse_text_matrix(
         raise InputError(f"{source} has only one column, so that cannot be an index of its rows.")
     first = int(has_index)
     try:
+        table.refuse_text(range(first, table.width))
         values = table.numbers(range(first, table.width))
     except InputError as error:
         raise InputError(f"{error}{_hint(table, head, first, options)}") from None

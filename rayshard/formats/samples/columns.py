@@ -12,20 +12,17 @@ from rayshard.formats.samples.sheet import columns_called, listed
 from rayshard.formats.tables.names import (
     UNIT_WORDS,
     names_a_duration,
+    names_a_moment,
     names_a_time,
     names_an_id,
     names_values,
     words_in,
 )
-from rayshard.formats.tables.numbers import counts_up, is_number, share_of_fractions
+from rayshard.formats.tables.numbers import are_unix_times, counts_up, is_number, share_of_fractions
 from rayshard.formats.tables.table import Table, quote_cells
 
 _PROFILE_COLUMN = "compute_s_per_row"
 _HOW_TO_NAME = "with --column, or with the key column in a scenario"
-_MOMENT = re.compile(
-    r".*time ?stamp.*|ts|date ?(time)?|epoch|(start|end|submit)(ed)? ?(time)?|.* at"
-)
-_UNIX_TIME = re.compile(r"(1[2-9]|2[01])\d{8}(\d{3}){0,3}(\.\d+)?")
 _COUNT = re.compile(
     r"(n|alloc|req)?(cpus|cores|nodes)|count|bytes|seq|ttl|port|pid|jobid|status|(exit)?code"
 )
@@ -81,7 +78,7 @@ def choose_column(table: Table, among: Sequence[int], *, invert: bool) -> int:
     spare = [
         i
         for i in numeric
-        if not _names_a_moment(table.name(i))
+        if not names_a_moment(table.name(i))
         and (is_clock(columns[i][0]) or (invert and not counts_up(columns[i])))
     ]
     choices = list(among) if len(among) == 1 else _prefer(table, possible, columns) or spare
@@ -93,7 +90,7 @@ def choose_column(table: Table, among: Sequence[int], *, invert: bool) -> int:
         )
     (chosen,) = choices
     if table.width == 1 and not table.header:
-        is_clear = not _are_unix_times(columns[chosen])
+        is_clear = not _are_logged_times(columns[chosen])
     else:
         stands_alone = possible == choices or (len(among) == 1 and counts_up(columns[chosen]))
         is_clear = stands_alone and _is_clearly_it(table, chosen, columns, invert)
@@ -109,7 +106,7 @@ def choose_column(table: Table, among: Sequence[int], *, invert: bool) -> int:
 def _is_something_else(table: Table, column: int, cells: list[str]) -> bool:
     """Whether a column of numbers is an index, a count or a moment in time."""
     name = table.name(column)
-    if (table.header and not name) or name.startswith("Unnamed: ") or _names_a_moment(name):
+    if (table.header and not name) or name.startswith("Unnamed: ") or names_a_moment(name):
         return True
     if len(cells) > 2 and cells[0] in ("0", "1") and counts_up(cells):
         return True
@@ -119,16 +116,12 @@ def _is_something_else(table: Table, column: int, cells: list[str]) -> bool:
         times = [seconds_in(cell) or 0.0 for cell in cells]
         return times == sorted(times)
     is_count = any(map(_COUNT.fullmatch, words_in(name)[-1:]))
-    return is_count or names_an_id(name) or _are_unix_times(cells)
+    return is_count or names_an_id(name) or _are_logged_times(cells)
 
 
-def _names_a_moment(name: str) -> bool:
-    return bool(_MOMENT.fullmatch(" ".join(words_in(name))))
-
-
-def _are_unix_times(cells: list[str]) -> bool:
+def _are_logged_times(cells: list[str]) -> bool:
     """Whether the cells are Unix times in s, ms, µs or ns, in the order of a log."""
-    return all(map(_UNIX_TIME.fullmatch, cells)) and cells == sorted(cells)
+    return are_unix_times(cells) and cells == sorted(cells)
 
 
 def _prefer(table: Table, possible: list[int], columns: list[list[str]]) -> list[int]:
@@ -156,7 +149,9 @@ def _is_clearly_it(table: Table, chosen: int, columns: list[list[str]], invert: 
     if any(_HIDDEN_MEASUREMENT.search(column[0]) for column in others):
         return False
     if words_in(name):
-        return invert or names_values(name) or len(name) <= 2
+        # A name that says nothing leaves it to the values, and whole ones may as well be counts.
+        says_nothing = names_values(name) or len(name) <= 2
+        return invert or (says_nothing and share_of_fractions(cells) > 0)
     return share_of_fractions(cells) > 0 or all(map(counts_up, others))
 
 

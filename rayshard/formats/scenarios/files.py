@@ -23,6 +23,7 @@ from rayshard.formats.scenarios.schema import (
 )
 from rayshard.formats.scenarios.stalls import read_stalls, stalls_keys
 from rayshard.formats.scenarios.values import Unit
+from rayshard.formats.storage.urls import bucket_url
 from rayshard.formats.tables.options import TableOptions
 from rayshard.formats.text import read_text
 from rayshard.model.clock.costs import Costs, SharedCores
@@ -102,8 +103,8 @@ class _Builder:
         return read_stalls(node.stalls, self.per_second, self._path) if node.stalls else None
 
     def _master(self, node: MasterTable) -> Master:
-        matrix = self._path(node.matrix) if node.matrix else None
-        vector = self._path(node.vector) if node.vector else None
+        matrix = self._operand(node.matrix) if node.matrix else None
+        vector = self._operand(node.vector) if node.vector else None
         rows, cols, dtype = node.rows, node.cols, str(node.dtype or "float64")
         if matrix and self.folder:
             rows, cols, dtype = _describe_matrix(matrix, node)
@@ -154,6 +155,11 @@ class _Builder:
             self.traces[key] = tuple(trace.seconds(default_unit=self.table.unit).tolist())
         return self.traces[key]
 
+    def _operand(self, name: str) -> Path | str:
+        """A stored scenario's files are never opened, so its names are not judged."""
+        url = bucket_url(name) if self.folder else name if "://" in name else None
+        return url or self._path(name)
+
     def _path(self, name: str) -> Path:
         return (self.folder / os.path.expanduser(name)).absolute() if self.folder else Path(name)
 
@@ -162,7 +168,7 @@ def _pin(node: NodeTable) -> Pin:
     return Pin(node.address, tuple(node.labels.items()))
 
 
-def _describe_matrix(path: Path, node: MasterTable) -> tuple[int, int, str]:
+def _describe_matrix(path: Path | str, node: MasterTable) -> tuple[int, int, str]:
     found = describe_matrix(path)
     for key, value in zip(("rows", "cols", "dtype"), found, strict=True):
         if (given := getattr(node, key)) not in (None, value):
@@ -170,7 +176,7 @@ def _describe_matrix(path: Path, node: MasterTable) -> tuple[int, int, str]:
     return found
 
 
-def _check_vector(path: Path, cols: int) -> None:
+def _check_vector(path: Path | str, cols: int) -> None:
     if (length := len(read_vector(path))) != cols:
         raise InputError(
             f"The matrix has {cols} columns, but {path} has {length} entries. They must match."

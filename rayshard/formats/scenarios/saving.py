@@ -9,6 +9,7 @@ from rayshard.errors import InputError
 from rayshard.formats.atomic import check_writable, write_text
 from rayshard.formats.scenarios.files import scenario_to_dict
 from rayshard.formats.scenarios.values import Unit
+from rayshard.formats.storage.urls import bucket_url
 from rayshard.model.scenario import Scenario
 
 
@@ -23,7 +24,7 @@ def save_scenario(path: Path, scenario: Scenario, unit: Unit = "ms", *, header: 
     folder = path.with_name(f"{path.stem}-samples")
     for number, node in enumerate(document["masters"] + document["workers"], start=1):
         for key in node.keys() & {"matrix", "vector"}:
-            node[key] = str(Path(node[key]).absolute())
+            node[key] = bucket_url(node[key]) or str(Path(node[key]).absolute())
         # Names may hold anything, so the number is what keeps the files apart.
         prefix = f"{number}-{re.sub(r'[^A-Za-z0-9_.-]', '_', node['name'])[:40]}"
         if "timeline" in (stalls := node.get("stalls", {})):

@@ -14,6 +14,7 @@ from rayshard.formats.tables.numbers import is_number
 from rayshard.formats.tables.numeric_headers import heads_labelled_rows
 from rayshard.formats.tables.options import TableOptions
 from rayshard.formats.tables.separators import (
+    blanks_as_tabs,
     choose_separator,
     sample_lines,
     split_line,
@@ -55,6 +56,8 @@ def find_table(
     if not sample:
         raise InputError(f"{source} is empty. Check that it is the right file.")
     separator = declared[1] if declared else choose_separator(sample, source, one_column, is_value)
+    if separator == "\t":
+        lines = blanks_as_tabs(lines, sample)
 
     records = list(islice(split_records(lines, separator, source), len(sample)))
     top = Top(records, source, is_value, split_at_blanks=separator == " ")

@@ -19,6 +19,10 @@ _TIME = re.compile(r"times?|t|dt|real")
 _VALUE = re.compile(r"values?|val|samples?|data|results?|measurements?")
 _ID = re.compile(r"index|idx|id|key|uid|uuid")
 _LABEL = re.compile(r"names?|labels?|samples?|date|day|year|timestamp|user|item|gene|subject|row")
+_MOMENT = re.compile(
+    r".*time ?stamp.*|ts|date ?(time)?|epoch|(start|end|submit)(ed)? ?(time)?|.* at"
+)
+_NO_AMOUNT = re.compile(r"time|unixts|year|day|type|kind|class|label|layer|relation")
 
 
 def words_in(name: str) -> list[str]:
@@ -42,6 +46,15 @@ def names_a_duration(name: str) -> bool:
 def names_a_time(name: str) -> bool:
     """Whether the column holds durations, or perhaps times of day."""
     return names_a_duration(name) or any(map(_TIME.fullmatch, words_in(name)))
+
+
+def names_a_moment(name: str) -> bool:
+    return bool(_MOMENT.fullmatch(" ".join(words_in(name))))
+
+
+def names_no_amount(name: str) -> bool:
+    """Whether the column says when something was, or of what kind."""
+    return any(map(_NO_AMOUNT.fullmatch, words_in(name)[-1:]))
 
 
 def names_values(name: str) -> bool:

@@ -11,6 +11,7 @@ from rayshard.errors import InputError
 
 MISSING = re.compile(r"|n/?a|null|none|[-–?]|#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
 _WHOLE = re.compile(r"[0-9]{1,19}")
+_UNIX_TIME = re.compile(r"(1[0-9]|2[01])\d{8}(\d{3}){0,3}(\.\d+)?")
 _FIX = "Save the numbers with a decimal point and no thousands separators."
 
 
@@ -45,6 +46,11 @@ def is_number(cell: str) -> bool:
 def are_whole(cells: Sequence[str]) -> bool:
     """Whether the cells are written as bare digits, as labels are."""
     return all(map(_WHOLE.fullmatch, cells))
+
+
+def are_unix_times(cells: Sequence[str]) -> bool:
+    """Whether the cells could be Unix times of this century, in s, ms, µs or ns."""
+    return all(map(_UNIX_TIME.fullmatch, cells))
 
 
 def counts_up(cells: Sequence[str]) -> bool:

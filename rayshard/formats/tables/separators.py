@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 
 from rayshard.errors import InputError
@@ -53,6 +54,19 @@ def split_line(line: str, separator: str) -> list[str]:
         return next(split_records([line], separator, ""), (0, []))[1]
     except InputError:
         return []
+
+
+def blanks_as_tabs(lines: list[str], sample: list[str]) -> list[str]:
+    """Mend each line of numbers that lacks a tab or more, and has blanks in just those places."""
+    widths = Counter(len(line.split("\t")) for line in sample if "\t" in line)
+    width = max(widths, key=lambda count: (widths[count], count), default=0)
+
+    def mended(line: str) -> str:
+        cells, words = line.split("\t"), line.split()
+        fits = len(cells) < len(words) == width and all(map(str.strip, cells))
+        return "\t".join(words) if fits and all(map(is_number, words)) else line
+
+    return [mended(line) if " " in line else line for line in lines]
 
 
 def choose_separator(

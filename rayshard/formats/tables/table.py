@@ -6,7 +6,8 @@ from itertools import islice
 
 import numpy as np
 
-from rayshard.formats.tables.numbers import parse_numbers
+from rayshard.errors import InputError
+from rayshard.formats.tables.numbers import MISSING, is_number, parse_numbers
 
 Row = tuple[int, list[str]]
 
@@ -48,6 +49,19 @@ class Table:
     def locate(self, row: int, column: int) -> str:
         line, _ = next(islice(self.rows(), row, None))
         return f"{self.source}, {self.counted_in} {line}, column {self.describe(column)}"
+
+    def refuse_text(self, columns: range) -> None:
+        """Refuse a column that has no number at all: deleting a line would not mend it."""
+        head = self.head()
+        for column in columns if len(head) > 1 else ():
+            if any(is_number(row[column]) for row in head):
+                continue
+            if words := [row[column] for row in head if not MISSING.fullmatch(row[column])]:
+                raise InputError(
+                    f"{self.source}, column {self.describe(column)}: {words[0][:24]!r} is not a "
+                    "number, and the whole column is text. Delete the column, or replace its text "
+                    "with numbers."
+                )
 
     def numbers(self, columns: range) -> np.ndarray:
         """The values in `columns`, shape (rows, columns)."""

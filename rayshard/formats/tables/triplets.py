@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rayshard.errors import InputError
-from rayshard.formats.tables.names import names_an_id, words_in
-from rayshard.formats.tables.numbers import are_whole, counts_up, share_of_fractions
+from rayshard.formats.size_limit import check_sparse_size
+from rayshard.formats.tables.names import names_a_moment, names_an_id, names_no_amount, words_in
+from rayshard.formats.tables.numbers import are_unix_times, are_whole, counts_up, share_of_fractions
 from rayshard.formats.tables.options import TableOptions
 from rayshard.formats.tables.table import Table, quote_cells
 
@@ -59,6 +60,7 @@ def read_triplets(table: Table, text: str, options: TableOptions) -> "csr_array"
     _question_numbering(table, options)
     used = [i for i in (row_at, col_at, value_at) if i is not None]
     span = range(min(used), max(used) + 1)
+    table.refuse_text(span)
     numbers = dict(zip(span, table.numbers(span).T, strict=True))
     rows, cols = (_indices(table, i, numbers[i], options.triplets or 0) for i in (row_at, col_at))
     values = np.ones(len(rows)) if value_at is None else numbers[value_at]
@@ -68,6 +70,8 @@ def read_triplets(table: Table, text: str, options: TableOptions) -> "csr_array"
             f"{table.locate(bad, value_at)}: {values[bad]} is not finite. "
             "Correct it or delete the line."
         )
+    if value_at is not None:
+        _question_values(table, value_at)
 
     is_square = kind != "bip" and bool(value_at is None or kind or _named_pair(table, _EDGE_NAMES))
     bounded = {col_at: cols, row_at: rows} if is_square else {col_at: cols}
@@ -75,6 +79,7 @@ def read_triplets(table: Table, text: str, options: TableOptions) -> "csr_array"
     for column, indices in bounded.items():
         _check_within(table, column, indices, width, options.triplets or 0)
     shape = (width if is_square else int(rows.max()) + 1, width)
+    check_sparse_size(shape, len(values), values.dtype, table.source)
     matrix = coo_array((values, (rows, cols)), shape=shape).tocsr()
     if kind in ("sym", "undirected") and (matrix != matrix.T).nnz:
         warnings.warn(
@@ -128,6 +133,20 @@ def _question_numbering(table: Table, options: TableOptions) -> None:
         warnings.warn(
             f"{table.source}: the first row ({quote_cells(top)}) is read as an entry, but may be "
             f"the column numbers that pandas writes. {options.advice('header')}",
+            stacklevel=2,
+        )
+
+
+def _question_values(table: Table, column: int) -> None:
+    """The third column of a list of edges is often when each appeared, or its kind."""
+    name, cells = table.name(column), [row[column] for row in table.head()]
+    is_weight = {"weight", "value"} & {*words_in(name)}
+    is_time = names_a_moment(name) or are_unix_times(cells)
+    if not is_weight and (is_time or names_no_amount(name) or names_an_id(name)):
+        warnings.warn(
+            f"{table.source}: column {table.describe(column)} ({quote_cells(cells)}) is read as "
+            f"the entries' values, but looks like {'times' if is_time else 'labels'}. Delete it to "
+            "give each entry the value 1, or call it weight in a header if it is meant.",
             stacklevel=2,
         )
 

@@ -135,4 +135,4 @@ def test_no_array_of_the_wrong_kind_is_suggested(tmp_path):
 @pytest.mark.parametrize("spell", [str, Path])
 def test_a_url_is_not_taken_for_a_missing_file(spell):
     with pytest.raises(InputError, match="is a URL"):
-        read_matrix(spell("s3://bucket/A.zarr"))
+        read_matrix(spell("abfs://container/A.zarr"))

@@ -13,56 +13,65 @@ import dask
 import numpy as np
 from scipy.sparse import block_array, csr_array, issparse
 
-from rayshard.coding.row_source import RowSource
 from rayshard.errors import InputError
-from rayshard.formats.matrices.failures import check_two_dimensions
-from rayshard.formats.matrices.lazy.stamps import Stamp
+from rayshard.formats.matrices.lazy.bands import SMALL_BYTES, Bands
+from rayshard.formats.matrices.lazy.dask_graphs import with_shared_results
+from rayshard.formats.matrices.lazy.rows import LazyRows
 from rayshard.formats.matrices.lazy.zarr_stores import local_folder
-from rayshard.formats.matrices.sparse import working_type
+from rayshard.formats.size_limit import memory_limit
+from rayshard.formats.storage.disk import OnDisk
 
 _LABEL = "The Dask array"
 _MAX_GRAPH_BYTES = 32 * 2**20
 _KNOWN_CODE = {"dask", "numpy", "scipy", "zarr", "toolz", "cloudpickle", "copyreg", "numcodecs"}
 
 
-class DaskRows(RowSource):
+class DaskRows(LazyRows):
     def __init__(self, array: Any) -> None:
         if any(map(math.isnan, array.shape)):
             raise InputError(
                 f"{_LABEL} has an unknown shape. Call its compute_chunk_sizes() first."
             )
-        check_two_dimensions(array.shape, _LABEL)
-        working_type(array.dtype, _LABEL)
-        super().__init__(self._read, array.shape, array.dtype)
-        # Assigning to a Dask array changes it in place. A copy shares only the graph so far.
-        self.array = array.copy()
+        super().__init__(_LABEL, array.shape, array.dtype)
         self.chunk_rows = int(max(array.chunks[0]))
-        survey = _Survey(min(array.nbytes // 10, _MAX_GRAPH_BYTES))
-        self.portable = survey.finds_portable(self.array)
+        self._edges = np.cumsum([0, *array.chunks[0]]).tolist()
+        row_bytes = self.shape[1] * self.dtype.itemsize
+        self._bands = Bands(self._edges, row_bytes, sparse=hasattr(array._meta, "tocsr"))
+        allowance = min(array.nbytes // 10, _MAX_GRAPH_BYTES)
+        survey = _Survey(allowance)
+        self.portable = survey.finds_portable(array)
         # Only the client that persisted an array can fetch its chunks.
         self.scheduler = None if "distributed" in survey.packages else "synchronous"
-        self.stamps = [Stamp.of(path) for path in survey.paths] if self.portable else []
+        most_bytes = max(SMALL_BYTES, min(array.nbytes // 10, memory_limit()))
+        # Assigning to a Dask array changes it in place. A copy shares only the graph so far.
+        self.array = with_shared_results(array, most_bytes, self.scheduler and "threads").copy()
+        if self.portable and self.array.dask is not array.dask:
+            self.portable = _Survey(allowance + SMALL_BYTES).finds_portable(self.array)
+        self.files = [OnDisk.listed(path) for path in survey.paths] if self.portable else []
         # The user's own functions may open files that the graph does not name.
         own_code = self.portable and survey.has_own_code
         self.first_row = self._digest_first_row() if own_code else None
 
     def readable_here(self) -> bool:
-        if not all(stamp.holds() for stamp in self.stamps):
+        if not all(location.same_here() for location in self.files):
             return False
         return self.first_row is None or self._digest_first_row() == self.first_row != b""
 
     def _digest_first_row(self) -> bytes:
         """Empty if the row cannot be made: the real read then reports why."""
         try:
-            row = self._read(0, 1)
+            row = self._compute(0, 1)
         except Exception:
             return b""
         parts = (row.indices, row.data) if issparse(row) else (row,)
         return hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
 
-    def _read(self, start: int, stop: int) -> Any:
+    def read(self, start: int, stop: int) -> Any:
+        return self._bands.read(start, stop, self._compute)
+
+    def _compute(self, start: int, stop: int) -> Any:
         # Dask cannot slice or join every kind of sparse chunk, so both are done here.
-        edges = np.cumsum([0, *self.array.chunks[0]]).tolist()
+        edges = self._edges
         first = int(np.searchsorted(edges, start, "right")) - 1
         last = int(np.searchsorted(edges, stop, "left"))
         cut = dask.delayed(_cut)

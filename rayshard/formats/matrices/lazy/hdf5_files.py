@@ -1,26 +1,27 @@
 """HDF5 files and h5py's datasets. MATLAB 7.3, AnnData and netCDF-4 files are HDF5 too."""
 
+import gc
+import math
 import os
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from rayshard.coding.row_source import RowSource
+import numpy as np
+
 from rayshard.errors import InputError
-from rayshard.formats.matrices.failures import intact, optional
-from rayshard.formats.matrices.lazy.nodes import (
-    NodeRows,
-    Place,
-    arrays_of,
-    choose_node,
-    is_group,
-    read_node,
-    sparse_layout,
-)
-from rayshard.formats.matrices.lazy.stamps import Stamp
+from rayshard.formats.matrices.failures import DamageError, intact, optional
+from rayshard.formats.matrices.lazy.conventions import is_netcdf
+from rayshard.formats.matrices.lazy.nodes import Place, count_chunks, read_node, warn_of_gaps
+from rayshard.formats.matrices.lazy.trees import arrays_of, choose_node
 from rayshard.formats.matrices.names import Wanted
+from rayshard.formats.storage.disk import OnDisk
+from rayshard.formats.storage.location import Location
+from rayshard.formats.storage.per_process import PerProcess
 
 
 def is_hdf5(start: bytes) -> bool:
@@ -29,75 +30,193 @@ def is_hdf5(start: bytes) -> bool:
     return any(start.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in offsets)
 
 
-def read_hdf5(path: Path, wanted: Wanted) -> Any:
-    with intact(wanted.file), _open_by_name(path.resolve(), "/") as root:
+def read_hdf5(location: Location, wanted: Wanted) -> Any:
+    opening = _open_stream(location) if location.remote else _open_by_name(location.address)
+    with intact(wanted.file, "h5py"), _guard(location), opening as root:
         name, node = choose_node(root, wanted)
         label = f"{wanted.file}:{name}"
-        _check_readable(node, label)
-        if _self_contained(node):
-            # A link may have led to another file.
-            place = _place_in(Path(node.file.filename), node.name, label)
+        place: Place
+        if not location.remote:
+            place = _settled(node, label) or _ByName(label, location.address, name)
+        elif _self_contained(node, root):
+            place = _InFile(label, location, node)
         else:
-            place = Place(label, partial(_open_with_parts, path.resolve(), name, label))
-        return read_node(node, place, wanted)
+            raise InputError(
+                f"{label} keeps its numbers in other files, which HDF5 cannot follow in a bucket. "
+                "Name the file that holds them, or copy them into one."
+            )
+        return _read(node, place, wanted)
 
 
-def hdf5_rows(node: Any) -> RowSource | None:
-    if not node:
+def hdf5_matrix(given: Any) -> Any:
+    """The matrix in an open dataset, group or file."""
+    if not given:
         raise InputError("The HDF5 dataset's file is closed. Keep it open, or pass 'FILE:NAME'.")
-    if is_group(node) and sparse_layout(node) != "csr":
-        return None
-    label = f"{node.file.filename}:{node.name}"
-    with intact(label):
-        _check_readable(node, label)
-        if node.name and _self_contained(node) and (path := _settled_path(node.file)):
-            return NodeRows(node, _place_in(path, node.name, label))
-        return NodeRows(node, Place(label, partial(_while_open, node, label)))
+    wanted = Wanted(f"{given.file.filename}:{given.name}".removesuffix(":/"))
+    with intact(wanted.file, "h5py"):
+        _, node = choose_node(given, wanted)
+        label = f"{node.file.filename}:{node.name}"
+        return _read(node, _settled(node, label) or _WhileOpen(label, node), wanted)
 
 
-def _place_in(path: Path, name: str, label: str) -> Place:
-    stamp = Stamp.of(path)
-    return Place(label, partial(_open_unseen, stamp.path, name), stamp)
+def _read(node: Any, place: Place, wanted: Wanted) -> Any:
+    for array in _readable_arrays(node, place.label).values():
+        if is_netcdf(array):
+            _check_records(array, place.label)
+        if array.is_virtual:
+            mapped = sum(part.vspace.get_select_npoints() for part in array.virtual_sources())
+            warn_of_gaps(place.label, mapped, array.size, "entries", array.fillvalue)
+        elif array.size and array.id.get_space_status() != _h5py().h5d.SPACE_STATUS_ALLOCATED:
+            stored = array.id.get_num_chunks() if array.chunks else int(bool(array.external))
+            total = count_chunks(array.shape, array.chunks or array.shape)
+            warn_of_gaps(place.label, stored, total, "chunks", array.fillvalue)
+    return read_node(node, place, wanted)
 
 
-def _settled_path(file: Any) -> Path | None:
+def _check_records(array: Any, label: str) -> None:
+    """An unlimited dimension is as long as its longest variable, and the others end in gaps."""
+    for axis, length in enumerate(array.shape):
+        for scale in array.dims[axis].values() if array.maxshape[axis] is None else ():
+            users = scale.attrs.get("REFERENCE_LIST", ())
+            longest = max([len(scale), *(array.file[user].shape[at] for user, at in users)])
+            if longest > length:
+                raise InputError(
+                    f"{label} has values for only {length:,} of the {longest:,} steps along "
+                    f"{scale.name.lstrip('/')}. Write the others, or cut the file to that length."
+                )
+
+
+class _InFile(Place):
+    """A node that lies whole in one file, which each process keeps open."""
+
+    library = "h5py"
+    location: Location
+
+    def __init__(self, label: str, location: Location, node: Any) -> None:
+        super().__init__(label, location)
+        # Without a cache that holds it, a chunk narrower than the rows is read a row at a time.
+        cache_bytes = sum(
+            math.prod(array.chunks) * array.dtype.itemsize
+            for array in arrays_of(node).values()
+            if array.chunks and array.chunks[1:] != array.shape[1:]
+        )
+        self._open = PerProcess(partial(_open_arrays, location, node.name, label, cache_bytes))
+
+    @contextmanager
+    def arrays(self) -> Iterator[dict[str, Any]]:
+        # A file on disk may be written to, as when results are saved beside the matrix.
+        version = None if self.location.remote else self.location.version()
+        with _guard(self.location), self._open.use(version) as arrays:
+            yield arrays
+
+    def rows(self, array: Any, start: int, stop: int) -> np.ndarray:
+        """h5py lets in one thread at a time, so rows that lie there as they are bypass it."""
+        offset = None if array.chunks else array.id.get_offset()
+        plain = array.id.get_type() == _h5py().h5t.py_create(array.dtype)
+        if offset is None or not plain or not array.id.get_storage_size():
+            return array[start:stop]
+        rows = np.empty((stop - start, *array.shape[1:]), array.dtype)
+        with self.location.open(read_ahead=False) as stream:
+            stream.seek(offset + start * math.prod(array.shape[1:]) * rows.itemsize)
+            if stream.readinto(rows.reshape(-1).view(np.uint8)) < rows.nbytes:  # type: ignore[attr-defined]
+                raise DamageError("it ends before its last row")
+        return rows
+
+    def readable_here(self) -> bool:
+        if self.location.remote or not self.location.same_here():
+            return self.location.remote
+        # This machine may lack h5py, or a filter.
+        with suppress(InputError, OSError), self.arrays():
+            return True
+        return False
+
+
+class _ByName(Place):
+    """A node with parts in other files, or in a file that this process is writing."""
+
+    library = "h5py"
+
+    def __init__(self, label: str, path: str, name: str) -> None:
+        super().__init__(label)
+        self._path, self._name = path, name
+
+    @contextmanager
+    def arrays(self) -> Iterator[dict[str, Any]]:
+        with _open_by_name(self._path) as root:
+            yield _readable_arrays(root[self._name], self.label)
+
+
+class _WhileOpen(Place):
+    """A node that only the program's own handle shows as it is."""
+
+    library = "h5py"
+
+    def __init__(self, label: str, node: Any) -> None:
+        super().__init__(label)
+        self._node = node
+
+    def arrays(self) -> AbstractContextManager[dict[str, Any]]:
+        if not self._node:
+            raise InputError(f"{self.label} can no longer be read: its file has been closed.")
+        return nullcontext(_readable_arrays(self._node, self.label))
+
+
+def _settled(node: Any, label: str) -> Place | None:
     """Where others find all that this handle sees, if anywhere."""
-    if file.mode != "r" or file.driver != "sec2" or file.swmr_mode:
+    file = node.file
+    if file.mode != "r" or file.driver != "sec2" or file.swmr_mode or not node.name:
         return None
-    path = Path(file.filename)
     try:
         # The file may have been replaced, or the working directory changed.
-        same = os.path.samestat(path.stat(), os.fstat(file.id.get_vfd_handle()))
+        same = os.path.samestat(os.stat(file.filename), os.fstat(file.id.get_vfd_handle()))
     except OSError:
         return None
-    return path if same else None
+    if not same or not _self_contained(node, file):
+        return None
+    return _InFile(label, OnDisk.listed(file.filename), node)
 
 
-def _self_contained(node: Any) -> bool:
+def _self_contained(node: Any, file: Any) -> bool:
     return not any(
-        array.is_virtual or array.external or array.file != node.file for array in arrays_of(node)
+        array.is_virtual or array.external or array.id.fileno != file.id.fileno
+        for array in arrays_of(node).values()
     )
 
 
-def _check_readable(node: Any, label: str) -> None:
-    import h5py
-
-    for array in arrays_of(node):
+def _readable_arrays(node: Any, label: str) -> dict[str, Any]:
+    """HDF5 reads whatever is missing of a dataset's other files as zeros."""
+    arrays = arrays_of(node)
+    for array in arrays.values():
         properties = array.id.get_create_plist()
         for index in range(properties.get_nfilters()):
-            code = properties.get_filter(index)[0]
-            if not h5py.h5z.filter_avail(code):
-                raise InputError(
-                    f"{label} is compressed with filter {code}, which this HDF5 lacks. Save it "
-                    "with gzip, or set HDF5_PLUGIN_PATH to the filter's folder on every machine."
-                )
-        # HDF5 reads the missing parts of a virtual dataset as zeros.
+            _require_filter(properties.get_filter(index)[0], label)
         for part in array.virtual_sources() if array.is_virtual else ():
             if not _part_exists(array.file, part.file_name, part.dset_name):
                 raise InputError(
                     f"{label} is a virtual dataset, and its part "
                     f"{part.file_name}:{part.dset_name} is missing. Put that beside it."
                 )
+        left = array.nbytes if array.external else 0
+        for name, offset, size in array.external or ():
+            needed = min(left, size)
+            if needed and os.path.isfile(name) and os.path.getsize(name) < offset + needed:
+                raise DamageError(f"its numbers are in {name}, which ends too soon")
+            left -= needed
+    return arrays
+
+
+def _require_filter(code: int, label: str) -> None:
+    available = _h5py().h5z.filter_avail
+    if not available(code):
+        # Importing it registers its filters, in this process only.
+        with suppress(ImportError):
+            import_module("hdf5plugin")
+    if not available(code):
+        raise InputError(
+            f"{label} is compressed with filter {code}, which this HDF5 lacks. On every machine, "
+            "pip install hdf5plugin or set HDF5_PLUGIN_PATH to the filter's folder. "
+            "Or save it with gzip."
+        )
 
 
 def _part_exists(file: Any, file_name: str, name: str) -> bool:
@@ -106,42 +225,92 @@ def _part_exists(file: Any, file_name: str, name: str) -> bool:
     folder = Path(file.filename).parent
     for path in (folder / file_name, Path(file_name), folder / Path(file_name).name):
         if path.is_file():
-            with _open_by_name(path, "/") as root:
+            with _open_by_name(str(path)) as root:
                 return name in root
     return False
 
 
+def _h5py(source: str = "HDF5") -> Any:
+    return optional("h5py", "hdf5", source)
+
+
 @contextmanager
-def _open_unseen(path: Path, name: str) -> Iterator[Any]:
+def _open_arrays(
+    location: Location, name: str, label: str, cache_bytes: int
+) -> Iterator[dict[str, Any]]:
+    with _open_stream(location, cache_bytes) as root:
+        yield _readable_arrays(root[name], label)
+
+
+@contextmanager
+def _open_stream(location: Location, cache_bytes: int = 0) -> Iterator[Any]:
     """Through a file object, HDF5 takes no lock and shares nothing with the owner's handles."""
-    h5py = optional("h5py", "hdf5", str(path))
-    with path.open("rb") as stream, h5py.File(stream, "r", rdcc_nbytes=0) as file:
-        yield file[name]
+    h5py = _h5py(location.address)
+    with location.open() as stream:
+        with _not_being_written(location.address):
+            file = h5py.File(stream, "r", rdcc_nbytes=cache_bytes)
+        with file:
+            yield file
 
 
 @contextmanager
-def _open_by_name(path: Path, name: str) -> Iterator[Any]:
-    """Only so can HDF5 follow references to other files."""
-    h5py = optional("h5py", "hdf5", str(path))
-    try:
-        file = h5py.File(path, "r", locking=False)
-    except OSError:
-        # A file that this process has open already must be opened with the same locking.
-        file = h5py.File(path, "r")
+def _open_by_name(path: str) -> Iterator[Any]:
+    """Only so can HDF5 follow references to other files, and notice a writer's lock."""
+    h5py = _h5py(path)
+    with _not_being_written(path):
+        try:
+            file = h5py.File(path, "r")
+        except BlockingIOError:
+            raise
+        except OSError as error:
+            # Some file systems have no locks, and a file that this process has open already must
+            # be opened in the same way.
+            like = {"swmr": True} if "SWMR read access" in str(error) else {"locking": False}
+            file = h5py.File(path, "r", **like)
     with file:
-        yield file[name]
+        yield file
 
 
 @contextmanager
-def _open_with_parts(path: Path, name: str, label: str) -> Iterator[Any]:
-    with _open_by_name(path, name) as node:
-        _check_readable(node, label)
-        yield node
+def _not_being_written(path: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error, BlockingIOError) or "open for write" in str(error):
+            raise InputError(
+                f"{path} is still open for writing, so it may not be whole. Wait until its writer "
+                "closes it, or run h5clear -s on it if that has crashed. For the rows so far of an "
+                "SWMR file, pass the dataset from h5py.File(FILE, swmr=True)."
+            ) from error
+        raise
 
 
-@contextmanager
-def _while_open(node: Any, label: str) -> Iterator[Any]:
-    if not node:
-        raise InputError(f"{label} can no longer be read: its file has been closed.")
-    _check_readable(node, label)
-    yield node
+class _CollectorPause:
+    """Holds off the garbage collector while any thread is inside.
+
+    h5py holds its lock while it waits for fsspec's thread. A collection on that thread would wait
+    for the same lock to free an h5py object, for ever.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._was_on = threading.Lock(), 0, False
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._was_on = gc.isenabled()
+                gc.disable()
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside and self._was_on:
+                gc.enable()
+
+
+_PAUSE = _CollectorPause()
+
+
+def _guard(location: Location) -> AbstractContextManager[None]:
+    return _PAUSE if location.remote else nullcontext()

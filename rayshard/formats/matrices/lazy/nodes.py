@@ -1,230 +1,209 @@
-"""What HDF5 and Zarr share: a tree of dense arrays, and of groups that hold a sparse one."""
+"""Reading a node of an HDF5 or Zarr tree: a dense array, or a group that holds a sparse one."""
 
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from rayshard.coding.row_source import RowSource
 from rayshard.errors import InputError
-from rayshard.formats.matrices.failures import check_two_dimensions, intact
-from rayshard.formats.matrices.lazy.stamps import Stamp
+from rayshard.formats.matrices.failures import DamageError
+from rayshard.formats.matrices.lazy.bands import Bands
+from rayshard.formats.matrices.lazy.conventions import Meaning, entry_type, meaning_of
+from rayshard.formats.matrices.lazy.rows import LazyRows
+from rayshard.formats.matrices.lazy.trees import (
+    SPARSE_PARTS,
+    arrays_of,
+    sparse_layout,
+    sparse_shape,
+)
 from rayshard.formats.matrices.names import Wanted
-from rayshard.formats.matrices.size_limit import check_dense_size, check_sparse_size
 from rayshard.formats.matrices.sparse import as_csr, working_type
-
-_SPARSE_PARTS = ("data", "indices", "indptr")
-_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
-_MAX_NODES = 100_000
-_MAX_DEPTH = 16
+from rayshard.formats.size_limit import check_dense_size, check_sparse_size
+from rayshard.formats.storage.location import Location
 
 
-@dataclass(frozen=True)
-class Place:
-    """How to get at a node for the length of one read. With a `stamp`, any process can."""
+class Place(ABC):
+    """How to get at a node's arrays again. With a `location`, any process can."""
 
-    label: str
-    open: Callable[[], AbstractContextManager[Any]]
-    stamp: Stamp | None = None
+    library: str
 
-    @classmethod
-    def held(cls, label: str, node: Any) -> "Place":
-        return cls(label, lambda: nullcontext(node))
+    def __init__(self, label: str, location: Location | None = None) -> None:
+        self.label, self.location = label, location
 
+    @abstractmethod
+    def arrays(self) -> AbstractContextManager[dict[str, Any]]:
+        """As `arrays_of` gives them, for the length of one read."""
 
-class NodeRows(RowSource):
-    """The rows of a dense array, of its transpose, or of a CSR group."""
-
-    def __init__(self, node: Any, place: Place, *, transposed: bool = False) -> None:
-        self.place, self.transposed = place, transposed
-        self.sparse = is_group(node)
-        shape, dtype = self._describe(node)
-        check_two_dimensions(shape, place.label)
-        check_dense_size(
-            (1,) if self.sparse else shape[1:], working_type(dtype, place.label), place.label
-        )
-        super().__init__(self._read, (shape[0], shape[1]), dtype)
-        self.portable = place.stamp is not None
-        for array in arrays_of(node):
-            _check_chunks(array, place.label)
-        if not self.sparse and node.chunks:
-            self.chunk_rows = min(int(node.chunks[transposed]), shape[0])
+    def rows(self, array: Any, start: int, stop: int) -> np.ndarray:
+        return array[start:stop]
 
     def readable_here(self) -> bool:
-        return self.place.stamp is None or self.place.stamp.holds()
-
-    def _describe(self, node: Any) -> tuple[tuple[int, ...], np.dtype]:
-        if self.sparse:
-            return _sparse_shape(node), node["data"].dtype
-        shape = tuple(node.shape or ())
-        return shape[::-1] if self.transposed else shape, _entry_type(node.dtype)
-
-    def _read(self, start: int, stop: int) -> Any:
-        label = self.place.label
-        try:
-            with intact(label), self.place.open() as node:
-                if self._describe(node) != (self.shape, self.dtype):
-                    raise InputError(f"{label} has changed its shape or type since it was opened.")
-                if self.sparse:
-                    return _csr_rows(node, start, stop, self.shape, label)
-                return _entries(node[:, start:stop].T if self.transposed else node[start:stop])
-        except OSError as error:
-            raise InputError(f"{label} can no longer be read: {error}") from error
+        return self.location is None or self.location.same_here()
 
 
-def is_group(node: Any) -> bool:
-    return not hasattr(node, "dtype") and hasattr(node, "keys")
+class NodeRows(LazyRows):
+    def __init__(self, node: Any, place: Place, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        super().__init__(place.label, shape, dtype)
+        self.place, self.portable = place, place.location is not None
+        self._layout = _layout(arrays_of(node))
+
+    def readable_here(self) -> bool:
+        return self.place.readable_here()
+
+    @contextmanager
+    def _arrays(self) -> Iterator[dict[str, Any]]:
+        with self.reading(self.place.library), self.place.arrays() as arrays:
+            if _layout(arrays) != self._layout:
+                raise InputError(f"{self.label} has changed its shape or type since it was opened.")
+            yield arrays
 
 
-def arrays_of(node: Any) -> list[Any]:
-    if not is_group(node):
-        return [node]
-    return [node[part] for part in (*_SPARSE_PARTS, "ir", "jc") if part in node]
+class DenseRows(NodeRows):
+    """The rows of an array. MATLAB stores the transpose."""
+
+    def __init__(self, array: Any, place: Place, meaning: Meaning) -> None:
+        self._meaning, self._transposed = meaning, "MATLAB_class" in array.attrs
+        shape = tuple(array.shape or ())
+        super().__init__(array, place, shape[::-1] if self._transposed else shape, meaning.dtype)
+        rows, cols = self.shape
+        check_dense_size((cols,), working_type(self.dtype, self.label), self.label)
+        if array.chunks:
+            self.chunk_rows = min(int(array.chunks[self._transposed]), rows)
+        row_bytes = cols * array.dtype.itemsize
+        self._bands = Bands.regular(rows, self.chunk_rows if array.chunks else 0, row_bytes)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return self._meaning.decode(self._bands.read(start, stop, self._load), start, self.label)
+
+    def _load(self, start: int, stop: int) -> np.ndarray:
+        with self._arrays() as arrays:
+            if self._transposed:
+                return arrays[""][:, start:stop].T
+            return self.place.rows(arrays[""], start, stop)
 
 
-def sparse_layout(node: Any) -> str | None:
-    """One of csr and csc for a group as AnnData writes it, matlab for MATLAB's, or None."""
-    if not is_group(node):
-        return None
-    if "MATLAB_sparse" in node.attrs:
-        return "matlab"
-    layout = _text(node, "encoding-type") or _text(node, "h5sparse_format")
-    return layout[:3] if layout in ("csr", "csc", "csr_matrix", "csc_matrix") else None
+class SparseRows(NodeRows):
+    """The rows of a CSR group."""
 
+    def __init__(self, group: Any, place: Place) -> None:
+        parts, shape = arrays_of(group), sparse_shape(group)
+        _check_parts(parts, shape[0])
+        super().__init__(group, place, shape, parts["data"].dtype)
+        self._entries = parts["data"].shape[0]
+        self._bands = {
+            name: Bands.regular(part.shape[0], (part.chunks or [0])[0], part.dtype.itemsize)
+            for name, part in parts.items()
+        }
 
-def choose_node(root: Any, wanted: Wanted) -> tuple[str, Any]:
-    """The wanted array's name in the tree, and its node."""
-    if not is_group(root) or sparse_layout(root):
-        wanted.refuse_name()
-        return "", root
-    name = (wanted.name or "").strip("/")
-    # MATLAB's users write a struct's field with a dot.
-    for spelling in (name, name.replace(".", "/")) if name else ():
-        if ".." not in spelling and _shape(node := root.get(spelling)) is not None:
-            return spelling, node
-    name = wanted.choose(dict(_walk(root, wanted.file)), usual="Problem/A")
-    return name, root[name]
+    def read(self, start: int, stop: int) -> csr_array:
+        shape = stop - start, self.shape[1]
+        with self._arrays() as arrays:
+            pointers = self._pointers(arrays, start, stop)
+            first, last = int(pointers[0]), int(pointers[-1])
+            check_sparse_size(shape, last - first, self.dtype, self.label)
+            values = self._part(arrays, "data", first, last)
+            columns = self._part(arrays, "indices", first, last)
+            # SciPy would otherwise widen the column indices to match.
+            pointers = (pointers - first).astype(np.int32 if last - first < 2**31 else np.int64)
+            # SciPy sorts in place, so what comes from a band is copied.
+            values = np.require(values, working_type(self.dtype, self.label), "W")
+            columns = np.require(columns, requirements="W")
+            return as_csr(csr_array((values, columns, pointers), shape=shape), self.label)
+
+    def row_lengths(self) -> np.ndarray:
+        with self._arrays() as arrays:
+            return np.diff(self._pointers(arrays, 0, self.shape[0]))
+
+    def _part(self, arrays: dict[str, Any], name: str, start: int, stop: int) -> np.ndarray:
+        return self._bands[name].read(start, stop, lambda a, b: self.place.rows(arrays[name], a, b))
+
+    def _pointers(self, arrays: dict[str, Any], start: int, stop: int) -> np.ndarray:
+        pointers = self._part(arrays, "indptr", start, stop + 1).astype(np.int64)
+        _check_pointers(pointers, self._entries, start == 0, stop == self.shape[0])
+        return pointers
 
 
 def read_node(node: Any, place: Place, wanted: Wanted) -> Any:
     """A row source, unless the array is a vector, or is sparse and stored by columns."""
     label = place.label
-    if node.attrs.get("scale_factor", 1) != 1 or node.attrs.get("add_offset", 0) != 0:
-        raise InputError(
-            f"{label} is packed with a scale_factor or add_offset. "
-            "Open it with xarray, which unpacks it, and save the plain numbers."
+    for array in arrays_of(node).values():
+        if array.chunks:
+            check_dense_size(array.chunks, array.dtype, f"A chunk of {label}")
+    if layout := sparse_layout(node):
+        if layout == "either":
+            warnings.warn(
+                f"{label} does not say whether it is stored by rows or by columns. It is read by "
+                "columns, as 10x Genomics writes. To settle it, give the group the attribute "
+                "encoding-type, as csr_matrix or csc_matrix.",
+                stacklevel=2,
+            )
+        return SparseRows(node, place) if layout == "csr" else _read_columns(node, label)
+    meaning = meaning_of(node, label)
+    if wanted.vector and node.ndim < 2:
+        check_dense_size(node.shape, working_type(meaning.dtype, label), label)
+        return meaning.decode(np.asarray(node[...]), 0, label)
+    return DenseRows(node, place, meaning)
+
+
+def warn_of_gaps(label: str, stored: int, total: int, parts: str, fill: Any) -> None:
+    """Neither format can tell a part that was left out from one that is yet to come."""
+    if stored < total:
+        warnings.warn(
+            f"{label}: {total - stored:,} of its {total:,} {parts} are not stored, and are read as "
+            f"{fill}. That is right if they were left out on purpose. If it is still being written "
+            "or copied, wait until it is whole.",
+            stacklevel=2,
         )
-    if sparse_layout(node) in ("csc", "matlab"):
-        return _read_columns(node, label)
-    if wanted.vector and not is_group(node) and node.ndim < 2:
-        check_dense_size(node.shape, working_type(_entry_type(node.dtype), label), label)
-        _check_chunks(node, label)
-        return _entries(node[...])
-    return NodeRows(node, place, transposed="MATLAB_class" in node.attrs)
 
 
-def _walk(root: Any, source: str) -> Iterable[tuple[str, tuple[int, ...]]]:
-    groups, seen = [("", root)], 0
-    for prefix, group in groups:
-        for key in sorted(group.keys()):
-            # Links can make a circle.
-            if (seen := seen + 1) > _MAX_NODES or prefix.count("/") > _MAX_DEPTH:
-                raise InputError(
-                    f"{source} has too many groups to search. Name the array, as in {source}:NAME"
-                )
-            node = None if key in ("#refs#", "#subsystem#") else group.get(key)
-            if (shape := _shape(node)) is not None:
-                yield prefix + key, shape
-            elif is_group(node):
-                groups.append((f"{prefix}{key}/", node))
-
-
-def _shape(node: Any) -> tuple[int, ...] | None:
-    """None for whatever is no array of numbers."""
-    if sparse_layout(node):
-        return _sparse_shape(node)
-    if getattr(node, "shape", None) is None or _entry_type(node.dtype).kind not in "biufc":
-        return None
-    if "MATLAB_class" not in node.attrs:
-        return tuple(node.shape)
-    numbers = _text(node, "MATLAB_class").startswith(_MATLAB_NUMBERS)
-    return node.shape[::-1] if numbers and "MATLAB_empty" not in node.attrs else None
-
-
-def _sparse_shape(group: Any) -> tuple[int, ...]:
-    if "MATLAB_sparse" in group.attrs:
-        return int(group.attrs["MATLAB_sparse"]), group["jc"].shape[0] - 1
-    return tuple(map(int, group.attrs["shape" if "shape" in group.attrs else "h5sparse_shape"]))
-
-
-def _csr_rows(group: Any, start: int, stop: int, shape: tuple[int, int], label: str) -> csr_array:
-    data, indices, indptr = (group[part] for part in _SPARSE_PARTS)
-    if indptr.shape != (shape[0] + 1,) or indices.shape != data.shape:
-        raise ValueError("the lengths of data, indices and indptr do not fit its shape")
-    pointers = _indices(indptr[start : stop + 1]).astype(np.int64)
-    first, last, entries = int(pointers[0]), int(pointers[-1]), data.shape[0]
-    if (
-        not 0 <= first <= last <= entries
-        or (first and not start)
-        or (stop == shape[0] and last < entries)
-    ):
-        raise ValueError("indptr does not fit the data")
-    block = (stop - start, shape[1])
-    check_sparse_size(block, last - first, data.dtype, label)
-    columns, pointers = _indices(indices[first:last]), pointers - first
-    if last - first < 2**31:
-        # SciPy would otherwise widen the column indices to match.
-        pointers = pointers.clip(-1, last - first + 1).astype(np.int32)
-    values = data[first:last].astype(working_type(data.dtype, label), copy=False)
-    return as_csr(csr_array((values, columns, pointers), shape=block), label)
+def count_chunks(shape: tuple[int, ...], chunks: tuple[int, ...]) -> int:
+    return math.prod(-(-side // chunk) for side, chunk in zip(shape, chunks, strict=True))
 
 
 def _read_columns(group: Any, label: str) -> csr_array:
     """Any stretch of rows would need a pass over all the columns, so they are read once."""
-    shape = _sparse_shape(group)
-    matlab = sparse_layout(group) == "matlab"
-    for array in arrays_of(group):
-        check_dense_size(array.shape, array.dtype, label)
-        _check_chunks(array, label)
-    pointers = _indices(group["jc" if matlab else "indptr"][...])
-    # MATLAB leaves out the entries of a matrix of zeros.
-    if pointers.any():
-        values, rows = _entries(group["data"][...]), group["ir" if matlab else "indices"][...]
-    else:
-        values, rows = np.zeros(0), np.zeros(0, int)
-    values = values.astype(working_type(values.dtype, label), copy=False)
-    return as_csr(csc_array((values, _indices(rows), pointers), shape=shape), label)
+    shape = sparse_shape(group)
+    names = {"ir": "indices", "jc": "indptr"}
+    parts = {names.get(name, name): part for name, part in arrays_of(group).items()}
+    if sparse_layout(group) == "matlab":
+        # MATLAB leaves out the entries of a matrix of zeros.
+        parts = {"data": np.zeros(0), "indices": np.zeros(0, int)} | parts
+    _check_parts(parts, shape[1])
+    working = working_type(entry_type(parts["data"].dtype), label)
+    check_sparse_size(shape, parts["data"].shape[0], working, label)
+    values, rows, pointers = (parts[name][...] for name in SPARSE_PARTS)
+    # It may also keep room for more entries than it has.
+    spare = sparse_layout(group) == "matlab" and pointers[-1] < len(values)
+    _check_pointers(pointers.astype(np.int64), len(values), True, not spare)
+    if values.dtype.names:
+        values = Meaning(working, working).decode(values, 0, label)
+    return as_csr(csc_array((values.astype(working, copy=False), rows, pointers), shape), label)
 
 
-def _check_chunks(array: Any, label: str) -> None:
-    if array.chunks:
-        check_dense_size(array.chunks, array.dtype, f"A chunk of {label}")
+def _layout(arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name: (array.shape, array.dtype) for name, array in arrays.items()}
 
 
-def _indices(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind not in "iu":
-        raise ValueError(f"its indices are of type {values.dtype}")
-    return values
+def _check_parts(parts: dict[str, Any], lines: int) -> None:
+    if missing := [name for name in SPARSE_PARTS if name not in parts]:
+        raise DamageError(f"its array {missing[0]} is missing")
+    data, indices, indptr = (parts[name] for name in SPARSE_PARTS)
+    if indptr.shape != (lines + 1,) or indices.shape != data.shape or len(data.shape) != 1:
+        raise DamageError("the lengths of data, indices and indptr do not fit its shape")
+    if {indices.dtype.kind, indptr.dtype.kind} - {"i", "u"}:
+        raise DamageError("its indices are not whole numbers")
 
 
-def _entry_type(stored: np.dtype) -> np.dtype:
-    """MATLAB stores a complex number as a record."""
-    if stored.names == ("real", "imag"):
-        return np.result_type(stored["real"], np.complex64)
-    return stored
-
-
-def _entries(stored: np.ndarray) -> np.ndarray:
-    if not stored.dtype.names:
-        return np.asarray(stored)
-    values = np.empty(stored.shape, _entry_type(stored.dtype))
-    values.real, values.imag = stored["real"], stored["imag"]
-    return values
-
-
-def _text(node: Any, attribute: str) -> str:
-    value = node.attrs.get(attribute, "")
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+def _check_pointers(pointers: np.ndarray, entries: int, opens: bool, closes: bool) -> None:
+    """`pointers` are a stretch of indptr, which `opens` or `closes` it, or neither."""
+    if (
+        (np.diff(pointers, prepend=0, append=entries) < 0).any()
+        or (opens and pointers[0])
+        or (closes and pointers[-1] < entries)
+    ):
+        raise DamageError("indptr does not fit the data")

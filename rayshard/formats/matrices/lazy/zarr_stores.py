@@ -1,88 +1,158 @@
 """Zarr stores of format 2 or 3, as folders or zipped, and Zarr's arrays."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+import json
+import posixpath
+import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rayshard.coding.row_source import RowSource
 from rayshard.errors import InputError
 from rayshard.formats.matrices.failures import intact, optional
-from rayshard.formats.matrices.lazy.nodes import (
-    NodeRows,
-    Place,
-    arrays_of,
-    choose_node,
-    is_group,
-    read_node,
-    sparse_layout,
-)
-from rayshard.formats.matrices.lazy.stamps import Stamp
+from rayshard.formats.matrices.lazy.nodes import Place, count_chunks, read_node, warn_of_gaps
+from rayshard.formats.matrices.lazy.trees import arrays_of, choose_node, shape_of
+from rayshard.formats.matrices.lazy.zarr_files import ZarrFiles, open_node
 from rayshard.formats.matrices.names import Wanted
+from rayshard.formats.storage.disk import OnDisk
+from rayshard.formats.storage.location import Location
+from rayshard.formats.storage.per_process import PerProcess
 
-ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
-
-
-def read_zarr(path: Path, wanted: Wanted) -> Any:
-    with intact(wanted.file), _open(path.resolve(), "") as root:
-        name, node = choose_node(root, wanted)
-        label = f"{wanted.file}:{name}" if name else wanted.file
-        _refuse_pickles(node, label)
-        stamp = Stamp.of(path / name if path.is_dir() else path)
-        place = Place(label, partial(_open, stamp.path, "" if path.is_dir() else name), stamp)
-        return read_node(node, place, wanted)
+_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 
-def zarr_rows(node: Any) -> RowSource | None:
-    if is_group(node) and sparse_layout(node) != "csr":
-        return None
-    folder = local_folder(node)
-    label = str(folder or "The Zarr array")
-    with intact(label):
-        if folder:
-            folder = folder.resolve()
-            return NodeRows(node, Place(label, partial(_open, folder, ""), Stamp.of(folder)))
-        return NodeRows(node, Place.held(label, node))
+def is_zarr_folder(location: Location) -> bool:
+    return any(location.at(marker).is_file() for marker in _MARKERS)
+
+
+def zarr_root(names: Collection[str]) -> str | None:
+    """Where a zip archive has its one store: at the top, or in the folder that was zipped."""
+    roots = {posixpath.dirname(name) for name in names if posixpath.basename(name) in _MARKERS}
+    top = min(roots, key=len, default=None)
+    return top if not top or all(f"{root}/".startswith(f"{top}/") for root in roots) else None
+
+
+def read_zarr(location: Location, wanted: Wanted) -> Any:
+    name = (wanted.name or "").strip("/")
+    with intact(wanted.file, "zarr"):
+        # An array that is named is found without a list of its neighbours' chunks.
+        if name and ".." not in name and is_zarr_folder(inner := location.at(name)):
+            with _open(inner, "") as (node, files):
+                if shape_of(node) is not None:
+                    return _read(node, files, _InStore(str(wanted), inner, ""), wanted)
+        with _open(location, "") as (root, files):
+            name, node = choose_node(root, wanted)
+            label = f"{wanted.file}:{name}" if name else wanted.file
+            if name and location.is_folder():
+                location, name = location.at(name), ""
+            return _read(node, files, _InStore(label, location, name), wanted)
+
+
+def zarr_matrix(given: Any) -> Any:
+    """The matrix in an open array or group."""
+    if folder := local_folder(given):
+        return read_zarr(OnDisk(folder), Wanted(str(folder)))
+    # Its store may have been opened with secrets, so it stays in this process and goes unnamed.
+    wanted = Wanted("The Zarr array")
+    with intact(wanted.file, "zarr"):
+        _, node = choose_node(given, wanted)
+        return read_node(node, _Held(wanted.file, node), wanted)
 
 
 def local_folder(node: Any) -> Path | None:
     """The node's own folder, if it is in a plain store on disk."""
-    store = node.store
-    if type(store).__name__ == "LocalStore":
+    store, kind = node.store, type(node.store).__name__
+    if kind == "LocalStore":
         root = store.root
-    elif type(store).__name__ == "FsspecStore" and "file" in store.fs.protocol:
+    elif kind == "DirectoryStore" or (kind == "FsspecStore" and "file" in store.fs.protocol):
         root = store.path.removeprefix("file://")
     else:
         return None
     folder = Path(root, node.path)
-    return folder if is_zarr_folder(folder) else None
+    return folder if is_zarr_folder(OnDisk(folder)) else None
 
 
-def is_zarr_folder(path: Path) -> bool:
-    return any((path / marker).is_file() for marker in ZARR_MARKERS)
+def _read(node: Any, files: ZarrFiles, place: "_InStore", wanted: Wanted) -> Any:
+    for array in arrays_of(node).values():
+        own = files.below(array.path)
+        _refuse_pickles(own, place.label)
+        stored = sum(posixpath.basename(name)[0] in "c0123456789" for name in own)
+        total = count_chunks(array.shape, getattr(array, "shards", None) or array.chunks)
+        warn_of_gaps(place.label, stored, total, "chunks", array.fill_value)
+    return read_node(node, place, wanted)
+
+
+class _InStore(Place):
+    """A node in a folder or zip archive, which each process keeps open."""
+
+    library = "zarr"
+
+    def __init__(self, label: str, location: Location, name: str) -> None:
+        super().__init__(label, location)
+        self._open = PerProcess(partial(_open_arrays, location, name))
+        # That lists the files, before any other process is asked to.
+        with self.arrays():
+            pass
+
+    def arrays(self) -> AbstractContextManager[dict[str, Any]]:
+        return self._open.use()
+
+
+class _Held(Place):
+    library = "zarr"
+
+    def __init__(self, label: str, node: Any) -> None:
+        super().__init__(label)
+        self._arrays = arrays_of(node)
+
+    def arrays(self) -> AbstractContextManager[dict[str, Any]]:
+        return nullcontext(self._arrays)
 
 
 @contextmanager
-def _open(path: Path, name: str) -> Iterator[Any]:
-    """Opened for each read, because an array that is kept open reads a deleted store as zeros."""
-    zarr = optional("zarr", "zarr", str(path))
-    if path.is_file():
-        store = zarr.storage.ZipStore(path, mode="r")
-    else:
-        store = zarr.storage.LocalStore(path, read_only=True)
-    node = zarr.open(store, mode="r", path=name)
-    with closing(store):
-        yield node
+def _open_arrays(location: Location, name: str) -> Iterator[dict[str, Any]]:
+    with _open(location, name) as (node, _):
+        yield arrays_of(node)
 
 
-def _refuse_pickles(node: Any, label: str) -> None:
-    for array in arrays_of(node):
-        metadata = array.metadata.to_dict()
-        if (
-            "pickle"
-            in repr([metadata.get(key) for key in ("filters", "compressor", "codecs")]).lower()
-        ):
+@contextmanager
+def _open(location: Location, name: str) -> Iterator[tuple[Any, ZarrFiles]]:
+    zarr = optional("zarr", "zarr", location.address)
+    with _files(location) as files:
+        if "zarr.json" in files and zarr.__version__.startswith("2."):
+            raise InputError(
+                f"{location.address} is in Zarr's format 3, which zarr {zarr.__version__} cannot "
+                "read. Upgrade it with: pip install 'zarr>=3'"
+            )
+        yield open_node(zarr, files, name), files
+
+
+@contextmanager
+def _files(location: Location) -> Iterator[ZarrFiles]:
+    if "" not in location.files:
+        yield ZarrFiles({name: size for name, (size, _) in location.files.items()}, location.read)
+        return
+    with location.open() as stream, zipfile.ZipFile(stream) as archive:
+        sizes = {
+            entry.filename: entry.file_size for entry in archive.filelist if not entry.is_dir()
+        }
+
+        def read(name: str, start: int, stop: int) -> bytes:
+            if not location.remote:
+                location.check_unchanged()
+            with archive.open(name) as member:
+                member.seek(start)
+                return member.read(stop - start)
+
+        yield ZarrFiles(sizes, read).below(zarr_root(sizes) or "")
+
+
+def _refuse_pickles(files: ZarrFiles, label: str) -> None:
+    for marker in files.keys() & _MARKERS:
+        metadata = json.loads(files[marker])
+        codecs = [metadata.get(key) for key in ("filters", "compressor", "codecs")]
+        if "pickle" in repr(codecs).lower():
             raise InputError(
                 f"{label} holds pickled chunks, which are never loaded. Save it as plain numbers."
             )

@@ -16,6 +16,15 @@ _SIGNATURES = {
     rb"\x1f\x8b|\xfd7zXZ\0|BZh[1-9]1AY&SY": f"is compressed twice. {_UNPACK}",
     rb"7z\xbc\xaf|Rar!\x1a": f"is a 7-Zip or RAR archive. {_UNPACK}",
     rb"ARROW1\0\0": "is an Arrow or Feather file. Save it with pyarrow.parquet.write_table.",
+    rb"(?s).{4}\0{4}\{\s*\"": (
+        "is a safetensors file. Save one tensor with "
+        "numpy.save('A.npy', safetensors.numpy.load_file(FILE)[NAME])."
+    ),
+    rb"GGUF[\x01-\x09]\0": "is a GGUF file. Save one of its tensors with numpy.save.",
+    rb"ORC[\x00-\x08\x0b-\x1f]|Obj\x01": "is an ORC or Avro file. Save the table as Parquet.",
+    rb"\x0e\x03\x13\x01": "is an HDF4 file. Convert it with h4toh5.",
+    rb"II[*+]\0|MM\0[*+]": "is a TIFF image. Load it with tifffile, and save it with numpy.save.",
+    rb"SIMPLE  = {20}T": "is a FITS file. Load it with astropy, and save it with numpy.save.",
     rb"CDF[\x01\x02\x05]": "is a classic netCDF file. Convert it with nccopy -k nc4.",
     rb"RD[XA][23]\n|X\n\0\0\0": "is R data. Save it in R with Matrix::writeMM or write.csv.",
     rb"SQLite format 3\0": "is an SQLite database. Export the table as CSV.",
@@ -34,9 +43,23 @@ _SIGNATURES = {
         "MATLAB form, or convert it with scipy.io.mmwrite('A.mtx', scipy.io.hb_read(FILE))."
     ),
 }
+# These have no signature. Each row of a .fvecs starts with its length, and a .fbin with its shape.
+_ENTRY_TYPES = {"f": "<f4", "i": "<i4", "b": "u1", "u8": "u1", "i8": "i1"}
+_VECTORS = re.compile(r"\.([fib])vecs\b|\.(f|i|u8|i8)bin\b", re.IGNORECASE)
 
 
 def refuse_foreign(start: bytes, source: str) -> None:
+    if (named := _VECTORS.search(source)) and b"\0" in start[:8]:
+        entry = _ENTRY_TYPES[(named[1] or named[2]).lower()]
+        first, second = (int.from_bytes(start[at : at + 4], "little") for at in (0, 4))
+        if named[1]:
+            lead = 4 if entry == "u1" else 1
+            rows = f"numpy.fromfile(FILE, {entry!r}).reshape(-1, {first + lead})[:, {lead}:]"
+        else:
+            rows = f"numpy.fromfile(FILE, {entry!r}, offset=8).reshape({first}, {second})"
+        raise InputError(
+            f"{source} is a {named[0]} file. Convert it with numpy.save('A.npy', {rows})."
+        )
     for signature, message in _SIGNATURES.items():
         if re.match(signature, start):
             raise InputError(f"{source} {message}")

@@ -21,8 +21,8 @@ from scipy.sparse import issparse
 from rayshard.errors import InputError
 from rayshard.formats.matrices.failures import intact
 from rayshard.formats.matrices.names import Wanted
-from rayshard.formats.matrices.size_limit import check_dense_size, memory_limit
 from rayshard.formats.matrices.sparse import as_csr, working_type
+from rayshard.formats.size_limit import check_dense_size, memory_limit
 
 _HEADER_BYTES = 128
 _BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}

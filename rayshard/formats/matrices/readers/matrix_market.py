@@ -17,7 +17,7 @@ from scipy.sparse import coo_array, csc_array, csr_array
 
 from rayshard.errors import InputError
 from rayshard.formats.matrices.readers.plain_lines import count_plain_lines
-from rayshard.formats.matrices.size_limit import check_dense_size, check_sparse_size
+from rayshard.formats.size_limit import check_dense_size, check_sparse_size
 from rayshard.formats.tables.layout import Row, Table
 
 _BANNER = re.compile(

@@ -159,16 +159,17 @@ def test_links_and_virtual_datasets_are_followed_but_never_filled_in(tmp_path):
             read()
 
 
+@pytest.mark.filterwarnings("ignore:.*are not stored")
 def test_odd_hdf5_files_are_refused(tmp_path, file):
     path = tmp_path / "a.h5"
     with h5py.File(path, "w") as root:
         root["circle"] = root
         root.create_dataset("wide", (2, 10**12), float, chunks=(1, 100))
-        root.create_dataset("odd", (2, 2), float, compression=32015, allow_unknown_filter=True)
+        root.create_dataset("odd", (2, 2), float, compression=32999, allow_unknown_filter=True)
     for given, message in [
         (path, "too many groups"),
         (f"{path}:wide", "too big for memory"),
-        (f"{path}:odd", "filter 32015"),
+        (f"{path}:odd", "filter 32999"),
         (file(path.read_bytes()[:900]), "cut short"),
         (file(gzip.compress(path.read_bytes()), "a.h5.gz"), "Unpack it"),
     ]:

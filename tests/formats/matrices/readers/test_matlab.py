@@ -6,7 +6,7 @@ import scipy.io
 import scipy.sparse
 
 from rayshard.errors import InputError
-from rayshard.formats.matrices import size_limit
+from rayshard.formats import size_limit
 from rayshard.formats.matrices.files import read_matrix, read_vector
 
 A = np.array([[1.0, 0, -3], [0, 5, 6]])

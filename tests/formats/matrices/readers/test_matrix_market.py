@@ -91,7 +91,8 @@ def test_every_block_of_a_long_file_is_checked(file, monkeypatch):
         read_matrix(file(buffer.getvalue() + b"\n" * 999 + b"junk"))
 
 
-def test_a_huge_sparse_matrix_stays_sparse(file):
+def test_a_huge_sparse_matrix_stays_sparse(file, monkeypatch):
+    monkeypatch.setattr("rayshard.formats.size_limit.available_bytes", lambda: 2**40)
     matrix = read_matrix(file(f"{BANNER}1000000 5000000000 1\n7 4999999999 2.5\n"))
     assert isinstance(matrix, scipy.sparse.csr_array)
     assert (matrix.nnz, matrix[6, 4_999_999_998], matrix.dtype) == (1, 2.5, np.float64)

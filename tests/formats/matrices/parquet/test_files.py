@@ -9,7 +9,7 @@ import pytest
 
 from rayshard.errors import InputError
 from rayshard.formats.matrices.files import describe_matrix, read_matrix, read_vector
-from rayshard.formats.matrices.lazy import parquet_files
+from rayshard.formats.matrices.parquet import files as parquet_files
 from rayshard.formats.tables.options import TableOptions
 
 A = np.random.default_rng(0).standard_normal((24, 3))

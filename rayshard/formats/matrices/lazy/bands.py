@@ -1,0 +1,90 @@
+"""Reading a large chunk once, although its rows are asked for a stripe at a time."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse, vstack
+
+from rayshard.memory import available_bytes
+
+# Up to this size a chunk is cheap to read again, and a read of the first rows is only a sample.
+SMALL_BYTES = 2**20
+_MOST_KEPT_BYTES = 2**30
+
+
+@dataclass
+class _Band:
+    unread_rows: int
+    rows: Any = None
+    bytes: int = 0
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+
+class Bands:
+    """The rows between two `edges` are loaded together, and kept until each has been read once.
+
+    A band too large to keep is loaded in a few parts, unless its rows are `sparse`, which makes
+    `row_bytes` only their upper bound.
+    """
+
+    def __init__(self, edges: list[int], row_bytes: int, sparse: bool = False) -> None:
+        self._given = edges, row_bytes, sparse
+        self._row_bytes = row_bytes
+        self._most_bytes = min(_MOST_KEPT_BYTES, available_bytes() // 8)
+        step = max(1, edges[-1] if sparse else self._most_bytes // 2 // row_bytes)
+        tops = [top for first, last in pairwise(edges) for top in range(first, last, step)]
+        self._edges = np.array([*tops, edges[-1]])
+        self._kept: dict[int, _Band] = {}
+        self._lock = threading.Lock()
+
+    @classmethod
+    def regular(cls, rows: int, chunk_rows: int, row_bytes: int) -> "Bands":
+        worthwhile = chunk_rows * row_bytes > SMALL_BYTES
+        return cls([*range(0, rows, chunk_rows), rows] if worthwhile else [0], row_bytes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Bands, self._given
+
+    def read(self, start: int, stop: int, load: Callable[[int, int], Any]) -> Any:
+        first = int(np.searchsorted(self._edges, start, "right")) - 1
+        edges = self._edges[first : np.searchsorted(self._edges, stop) + 1].tolist()
+        if (
+            len(edges) not in (2, 3)
+            or (edges[0], edges[-1]) == (start, stop)
+            or (start == 0 and stop * self._row_bytes <= SMALL_BYTES)
+        ):
+            return load(start, stop)
+        parts = [
+            self._cut(top, bottom, max(start, top), min(stop, bottom), load)
+            for top, bottom in pairwise(edges)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return vstack(parts, format="csr") if any(map(issparse, parts)) else np.concatenate(parts)
+
+    def _cut(
+        self, top: int, bottom: int, start: int, stop: int, load: Callable[[int, int], Any]
+    ) -> Any:
+        with self._lock:
+            # Put back at the end, so that the first is the one that was used longest ago.
+            band = self._kept.pop(top, None) or _Band(bottom - top)
+            band.unread_rows -= stop - start
+            if band.unread_rows > 0:
+                self._kept[top] = band
+            while len(self._kept) > 1 and self._kept_bytes() > self._most_bytes:
+                del self._kept[next(iter(self._kept))]
+        with band.lock:
+            if band.rows is None:
+                band.rows = rows = load(top, bottom)
+                band.bytes = 2 * rows.data.nbytes if issparse(rows) else rows.nbytes
+        cut = band.rows[start - top : stop - top]
+        if not issparse(cut):
+            cut.flags.writeable = False
+        return cut
+
+    def _kept_bytes(self) -> int:
+        return sum(band.bytes for band in self._kept.values())

@@ -1,0 +1,70 @@
+"""Listed files as a store for zarr, whose own stores read a chunk that has gone as zeros."""
+
+import asyncio
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+from typing import Any
+
+
+class ZarrFiles(Mapping[str, bytes]):
+    """Files of known `sizes`, which are read by name, start and stop."""
+
+    def __init__(self, sizes: dict[str, int], read: Callable[[str, int, int], bytes]) -> None:
+        self.sizes, self.read = sizes, read
+
+    def below(self, folder: str) -> "ZarrFiles":
+        if not folder:
+            return self
+        prefix = f"{folder}/"
+        sizes = {n[len(prefix) :]: size for n, size in self.sizes.items() if n.startswith(prefix)}
+        return ZarrFiles(sizes, lambda name, start, stop: self.read(prefix + name, start, stop))
+
+    def __getitem__(self, name: str) -> bytes:
+        return self.read(name, 0, self.sizes[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.sizes
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.sizes)
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+
+def open_node(zarr: Any, files: ZarrFiles, name: str) -> Any:
+    if zarr.__version__.startswith("2."):
+        return zarr.open(zarr.storage.KVStore(files), mode="r", path=name)
+
+    store = _store_class(zarr)(files)
+    try:
+        return zarr.open_array(store, mode="r", path=name)
+    except (FileNotFoundError, zarr.errors.NodeTypeValidationError):
+        # A summary of the tree may be older than the arrays in it.
+        return zarr.open_group(store, mode="r", path=name, use_consolidated=False)
+
+
+@cache
+def _store_class(zarr: Any) -> Any:
+    class Store(zarr.storage.MemoryStore):
+        """Its base class lists the names, and only their content comes from elsewhere."""
+
+        def __init__(self, files: ZarrFiles) -> None:
+            super().__init__(files.sizes, read_only=True)
+            self.files = files
+
+        async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
+            if key not in self.files:
+                return None
+            start, stop = _span(byte_range, self.files.sizes[key])
+            data = await asyncio.to_thread(self.files.read, key, start, stop)
+            prototype = prototype or zarr.core.buffer.default_buffer_prototype()
+            return prototype.buffer.from_bytes(data)
+
+    return Store
+
+
+def _span(request: Any, size: int) -> tuple[int, int]:
+    if hasattr(request, "suffix"):
+        return max(0, size - request.suffix), size
+    return getattr(request, "start", getattr(request, "offset", 0)), getattr(request, "end", size)

@@ -1,0 +1,1 @@
+"""Parquet tables as matrices: their parts, their columns and their rows."""

@@ -1,0 +1,40 @@
+"""What is open belongs to one process: it is made there on first use, and is never pickled."""
+
+import os
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class _Held(Generic[T]):
+    """Closes its value when the last thread that uses it lets go."""
+
+    def __init__(self, opening: AbstractContextManager[T], version: Hashable) -> None:
+        stack = ExitStack()
+        self.value, self.version = stack.enter_context(opening), version
+        weakref.finalize(self, stack.close)
+
+
+class PerProcess(Generic[T]):
+    """Keeps what `opener` gives open for all threads, until it is asked for in another version."""
+
+    def __init__(self, opener: Callable[[], AbstractContextManager[T]]) -> None:
+        self._opener = opener
+        self._lock = threading.Lock()
+        self._held: _Held[T] | None = None
+
+    @contextmanager
+    def use(self, version: Hashable = None) -> Iterator[T]:
+        version = os.getpid(), version
+        with self._lock:
+            if self._held is None or self._held.version != version:
+                self._held = _Held(self._opener(), version)
+            held = self._held
+        yield held.value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PerProcess, (self._opener,)
