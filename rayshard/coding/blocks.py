@@ -1,20 +1,25 @@
-"""A coded block as a node holds it: put together from pieces, and multiplied in short steps."""
+"""A block as a node holds it, and the short steps in which it is multiplied."""
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from rayshard.coding.operation import Operation
+
 # A step takes about a millisecond, so a cancel or another master never waits much longer.
 STEP_PRODUCTS = 1 << 21
-_LARGE_BLOCK_BYTES = 4 << 20
 # In single precision, BLAS's rounding over many more terms could break the error bound.
 _LONGEST_SINGLE_SUM = 1 << 14
+# Rows that are still in cache when Aᴴ A x needs them for the second time.
+_TILE_BYTES = 2 << 20
 
 
 class Step(NamedTuple):
-    """`multiply(matrix, vectors[reads], out[writes])` does about `work` multiplications."""
+    """`multiply(matrix, vectors[reads], out[writes])` does about `work` multiplications.
+
+    A step of A x sets its part of `out`. One of Aᴴ y or Aᴴ A x adds to it.
+    """
 
     work: int
     multiply: Callable[[Any, np.ndarray, np.ndarray], object]
@@ -23,36 +28,13 @@ class Step(NamedTuple):
     writes: slice
 
 
-class Piece(NamedTuple):
-    """`values`, dense or CSR, lie at `row` and `col` of a block of `shape`."""
-
-    shape: tuple[int, int]
-    row: int
-    col: int
-    values: Any
-
-
 class Block(Protocol):
     shape: tuple[int, ...]
     nbytes: int
     matrix: Any
 
-    def steps(self, width: int, transposed: bool) -> list[Step]:
-        """The steps that, in order, multiply this block or its transpose by `width` vectors."""
-
-
-def multiply_in_panels(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
-    """`np.matmul`, with its long sums finished in double precision."""
-    total = np.zeros(out.shape, np.result_type(out, np.float64))
-    for start in range(0, len(vectors), _LONGEST_SINGLE_SUM):
-        panel = slice(start, start + _LONGEST_SINGLE_SUM)
-        total += matrix[:, panel] @ vectors[panel]
-    out[:] = total
-
-
-def dense_multiplier(matrix: np.ndarray) -> Callable[[np.ndarray, np.ndarray, np.ndarray], object]:
-    long_sums = matrix.shape[1] > _LONGEST_SINGLE_SUM and matrix.dtype.char in "fF"
-    return multiply_in_panels if long_sums else np.matmul
+    def steps(self, operation: Operation, width: int, most_work: int) -> list[Step]:
+        """The steps of that product with `width` vectors. They may run in any order."""
 
 
 class DenseBlock:
@@ -61,100 +43,54 @@ class DenseBlock:
         self.shape = matrix.shape
         self.nbytes = matrix.nbytes
 
-    def steps(self, width: int, transposed: bool) -> list[Step]:
-        matrix = self.matrix.T if transposed else self.matrix
-        (rows, cols), multiply = matrix.shape, dense_multiplier(matrix)
+    def steps(self, operation: Operation, width: int, most_work: int) -> list[Step]:
+        rows, cols = self.shape
         # Many vectors reuse each row from cache, and thin steps would waste that.
-        row_work = cols * min(width, 4)
-        most = max(1, STEP_PRODUCTS // row_work)
-        bands = [slice(start, min(start + most, rows)) for start in range(0, rows, most)]
+        row_work = cols * max(min(width, 4), width // 32) * operation.passes
+        most = max(1, (most_work if width < 4 else STEP_PRODUCTS) // row_work)
+        height = -(-rows // -(-rows // most))
+        multiply = (_multiplier(self.matrix), _add_adjoint, _add_gram)[operation]
+        bands = [slice(start, min(start + height, rows)) for start in range(0, rows, height)]
         return [
-            Step((band.stop - band.start) * row_work, multiply, matrix[band], slice(0, cols), band)
+            Step(
+                (band.stop - band.start) * row_work,
+                multiply,
+                self.matrix[band],
+                *operation.sides(band, slice(0, cols)),
+            )
             for band in bands
         ]
 
 
-class Slab:
-    """Room for the dense blocks `numbers`, which are of one shape, side by side if they are small.
-
-    A chunk is then multiplied or sent in one call, and NumPy gives the whole huge pages, which are
-    several times quicker to fill.
-    """
-
-    def __init__(self, numbers: Iterable[int]) -> None:
-        self._places = {number: place for place, number in enumerate(dict.fromkeys(numbers))}
-        self._blocks: np.ndarray | None = None
-
-    def room(self, number: int, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-        # A large block stands alone, so that it is freed when it moves to another worker.
-        if shape[0] * shape[1] * dtype.itemsize >= _LARGE_BLOCK_BYTES:
-            return np.empty(shape, dtype)
-        if self._blocks is None:
-            self._blocks = np.empty((len(self._places), *shape), dtype)
-        return self._blocks[self._places[number]]
+def _multiplier(matrix: np.ndarray) -> Callable[..., Any]:
+    long_sums = matrix.shape[1] > _LONGEST_SINGLE_SUM and matrix.dtype.char in "fF"
+    if long_sums:
+        return _multiply_in_panels
+    # For a short result matmul keeps the GIL. But dot would copy rows that lie apart.
+    return np.dot if matrix.flags.forc else np.matmul
 
 
-def as_one(blocks: list[Block]) -> list[Block]:
-    """Blocks that follow each other in a slab as a single one. Others stay as they are."""
-    first = blocks[0].matrix
-    slab = first.base if isinstance(first, np.ndarray) else None
-    if slab is None or not all(getattr(block.matrix, "base", None) is slab for block in blocks):
-        return blocks
-    places = [(block.matrix.ctypes.data - slab.ctypes.data) // first.nbytes for block in blocks]
-    if slab.shape[1:] != first.shape or places != list(range(places[0], places[0] + len(blocks))):
-        return blocks
-    return [DenseBlock(slab[places[0] : places[-1] + 1].reshape(-1, first.shape[1]))]
+def _multiply_in_panels(
+    matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray | None = None
+) -> np.ndarray:
+    """A product whose long sums are finished in double precision."""
+    total = np.zeros((len(matrix), vectors.shape[1]), np.result_type(vectors, np.float64))
+    for start in range(0, len(vectors), _LONGEST_SINGLE_SUM):
+        panel = slice(start, start + _LONGEST_SINGLE_SUM)
+        total += matrix[:, panel] @ vectors[panel]
+    if out is None:
+        return total.astype(vectors.dtype)
+    out[:] = total
+    return out
 
 
-class PartialBlock:
-    """Pieces may come in any order, and more than once. They are copied."""
-
-    def __init__(self, number: int, shape: tuple[int, int], slab: Slab) -> None:
-        self._shape = shape
-        self._room = partial(slab.room, number, shape)
-        self._areas: dict[tuple[int, int], int] = {}
-        self._dense: np.ndarray | None = None
-        self._sparse: dict[tuple[int, int], Any] = {}
-
-    def add(self, piece: Piece) -> None:
-        _, row, col, values = piece
-        rows, cols = values.shape
-        if isinstance(values, np.ndarray):
-            if self._dense is None:
-                self._dense = self._room(values.dtype)
-            self._dense[row : row + rows, col : col + cols] = values
-        else:
-            self._sparse[row, col] = values.copy()
-        self._areas[row, col] = rows * cols
-
-    def finish(self) -> Block | None:
-        """The block, or None if a piece is missing."""
-        if sum(self._areas.values()) != self._shape[0] * self._shape[1]:
-            return None
-        if self._dense is not None:
-            return DenseBlock(self._dense)
-        # SciPy takes long to import, and most workers never need it.
-        from rayshard.coding.sparse import joined_block
-
-        return joined_block(self._sparse)
+def _add_adjoint(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
+    out += _multiplier(matrix.T)(matrix.T, vectors.conj()).conj()
 
 
-def packed(blocks: list[Block]) -> np.ndarray:
-    """The blocks as one array, to send in a round: their rows, or a column of bytes if sparse."""
-    if all(isinstance(block, DenseBlock) for block in blocks):
-        blocks = as_one(blocks)
-        return blocks[0].matrix if len(blocks) == 1 else np.concatenate([b.matrix for b in blocks])
-    from rayshard.coding.sparse import to_bytes
-
-    return to_bytes([block.matrix for block in blocks])
-
-
-def unpacked(pieces: list[np.ndarray], rows: int, dtype: np.dtype) -> list[Block] | None:
-    """Blocks with the `rows` that were `packed`, or None until `pieces` hold all of that array."""
-    length = sum(map(len, pieces))
-    if pieces[0].dtype != np.uint8:
-        return [DenseBlock(piece) for piece in pieces] if length == rows else None
-    from rayshard.coding.sparse import from_bytes
-
-    block = from_bytes(pieces, length, dtype)
-    return [block] if block else None
+def _add_gram(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
+    tiles = -(-matrix.nbytes // _TILE_BYTES)
+    height, multiply = -(-len(matrix) // tiles), _multiplier(matrix)
+    for start in range(0, len(matrix), height):
+        tile = matrix[start : start + height]
+        _add_adjoint(tile, multiply(tile, vectors), out)

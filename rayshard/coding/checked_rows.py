@@ -1,5 +1,7 @@
 """Reading a row source without trusting it: every fault becomes an error that names the rows."""
 
+import threading
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -11,49 +13,50 @@ from rayshard.coding.row_source import RowSource
 from rayshard.errors import InputError, RayshardError
 
 _SEED = 20212
-_SAMPLES, _SAMPLE_BYTES, _SPARSE_SAMPLE_ROWS = 3, 1 << 20, 256
+# A user's function may keep state, such as NumPy's global seed, so two never run at once.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class CheckedRows:
-    """Rows of `source` in `dtype`. Each row's fingerprint is a weighted sum of its entries.
+    """The rows of `source` in `dtype`, which errors call `label`.
 
-    Once `fingerprints` are set, rows must match them. A hash would not do: another processor may
-    round the same function differently.
+    Each row's fingerprint is a weighted sum of its entries. A hash would not do: another processor
+    may round the same function differently.
     """
 
-    def __init__(
-        self, source: RowSource, dtype: np.dtype, fingerprints: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, source: RowSource, dtype: np.dtype, label: str = "A") -> None:
         self.source = source
         self.dtype = dtype
-        self.fingerprints = fingerprints
+        self._label = label
+        self._weights: np.ndarray | None = None
 
-    def read(self, rows: range, sparse: bool | None = None) -> tuple[Any, np.ndarray]:
-        """The rows, in CSR form if `sparse`, or as they come if None, and their fingerprints."""
-        block = self._fetch(rows)
+    def read(self, rows: range, known: np.ndarray | None = None) -> tuple[Any, np.ndarray]:
+        """The rows, dense or CSR as they come, and their fingerprints.
+
+        They must be finite, and match the `known` fingerprints, where those are not NaN.
+        """
+        block = self.fetch(rows)
         found = self._fingerprints(block)
         if not np.isfinite(found).all():
             self._check_finite(block, rows.start)
-        if self.fingerprints is not None:
-            self._compare(block, rows, found, self.fingerprints[rows.start : rows.stop])
-        return block if sparse is None else in_form(block, sparse), found
+        if known is not None and (differs := self.differing(block, found, known)).any():
+            first, last = rows.start + np.flatnonzero(differs)[[0, -1]]
+            raise changed(range(first, last + 1))
+        return block, found
 
-    def sample(self) -> float | None:
-        """Read a few rows twice. Returns their mean nonzeros if they come sparse, or else None."""
-        total, cols = self.source.shape
-        count = min(total, max(1, _SAMPLE_BYTES // (cols * self.dtype.itemsize)))
-        block, first = self.read(range(count))
-        self._compare(block, range(count), self.read(range(count))[1], first)
-        if isinstance(block, np.ndarray):
-            return None
-        count = min(total, max(count, _SPARSE_SAMPLE_ROWS))
-        starts = {int(start) for start in np.linspace(0, total - count, _SAMPLES)}
-        entries = [self.read(range(start, start + count), True)[0].nnz for start in starts]
-        return float(np.mean(entries)) / count
+    @np.errstate(invalid="ignore")
+    def differing(self, block: Any, found: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Which rows of `block` have fingerprints further from the known than rounding explains."""
+        gaps = np.abs(found - known)
+        if not (differs := gaps > 0).any():
+            return differs
+        return gaps > error_bound(self.dtype) / 2 * row_norms(block)
 
-    def _fetch(self, rows: range) -> Any:
+    def fetch(self, rows: range) -> Any:
+        """The rows, checked only for their shape and type."""
         try:
-            block = self.source.read(rows.start, rows.stop)
+            with nullcontext() if self.source.thread_safe else _ONE_AT_A_TIME:
+                block = self.source.read(rows.start, rows.stop)
             if not hasattr(block, "tocsr"):
                 masked, block = np.ma.is_masked(block), np.asarray(block)
                 if masked:
@@ -85,32 +88,28 @@ class CheckedRows:
             return working_csr(block, self.dtype)
 
     def _fingerprints(self, block: Any) -> np.ndarray:
-        weights = probe_weights(np.random.default_rng(_SEED), block.shape[1])
+        if self._weights is None:
+            self._weights = probe_weights(np.random.default_rng(_SEED), block.shape[1])
         # SciPy adds in the weights' precision, and NumPy would copy the block to match it.
         kind = self.dtype if isinstance(block, np.ndarray) else np.float64
         with np.errstate(all="ignore"):
-            return block @ weights.astype(kind)
+            return block.dot(self._weights.astype(kind, copy=False))
 
     def _check_finite(self, block: Any, first_row: int) -> None:
         if isinstance(block, np.ndarray):
-            check_finite(block, "A", first_row)
+            check_finite(block, self._label, first_row)
         else:
             from rayshard.coding.sparse import check_finite_entries
 
-            check_finite_entries(block, "A", first_row)
+            check_finite_entries(block, self._label, first_row)
 
-    def _compare(self, block: Any, rows: range, found: np.ndarray, known: np.ndarray) -> None:
-        if np.array_equal(found, known):
-            return
-        with np.errstate(invalid="ignore"):
-            changed = np.abs(found - known) > error_bound(self.dtype) / 2 * row_norms(block)
-        if changed.any():
-            first, last = rows.start + np.flatnonzero(changed)[[0, -1]]
-            raise InputError(
-                f"A's source gave other values for {_named(range(first, last + 1))} than before. "
-                "It must give the same rows each time: seed what is random, and leave its data "
-                "unchanged while the operator is open."
-            )
+
+def changed(rows: range) -> InputError:
+    return InputError(
+        f"A's source gave other values for {_named(rows)} than before. It must give the same "
+        "rows each time: seed what is random, and leave its data unchanged while the operator is "
+        "open."
+    )
 
 
 def in_form(block: Any, sparse: bool) -> Any:

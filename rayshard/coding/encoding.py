@@ -1,15 +1,19 @@
-"""What every kind of redundancy offers: blocks from stripes of rows, and products from blocks."""
+"""What every encoding of a matrix offers: its blocks, and verified products from their results."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rayshard.coding.blocks import Piece
+from rayshard.coding.operation import Operation
+from rayshard.coding.parity.mixes import Mix
 
 Allocate = Callable[[tuple[int, ...], np.dtype], np.ndarray]
-# Given blocks and a slice of their rows, those rows of each.
-Fetch = Callable[[Sequence[int], slice], list[Any]]
+# Given a plain block and a slice of its rows, those rows as the nodes hold them.
+Fetch = Callable[[int, slice], Any]
+
+# Who supplied a block's result, where that is not the number of a task.
+NOBODY, MASTER = -1, -2
 
 
 class WrongBlocksError(Exception):
@@ -28,14 +32,30 @@ class MissingBlocksError(Exception):
         self.blocks = blocks
 
 
+class TwoTripsError(Exception):
+    """Aᴴ A x cannot be had in one trip just now. It takes a product, and then an adjoint."""
+
+
 class Multiplier(Protocol):
     """The matrix itself, for results that no node supplies."""
 
-    # Whether every n-th row costs only that part of the whole product.
-    skips_rows: bool
+    @property
+    def skips_rows(self) -> bool:
+        """Whether every n-th row costs only that part of the whole product."""
 
-    def multiply(self, rows: range, vectors: np.ndarray, transposed: bool) -> np.ndarray:
-        """Those rows of the matrix, or their transpose, times `vectors`."""
+    def multiply(self, rows: range, vectors: np.ndarray, operation: Operation) -> np.ndarray:
+        """That product of those rows of the matrix with `vectors`."""
+
+
+class Basis(NamedTuple):
+    """`blocks`, parity among them, whose adjoints add up to Aᴴ y when block b gets `vectors[b]`.
+
+    Decoding amplifies rounding by about `gain`.
+    """
+
+    blocks: frozenset[int]
+    vectors: dict[int, np.ndarray]
+    gain: float
 
 
 class Product(Protocol):
@@ -43,30 +63,34 @@ class Product(Protocol):
 
     used: np.ndarray
 
-    def inputs(self, blocks: np.ndarray) -> tuple[np.ndarray, list[int]]:
-        """What a node needs of the vectors, and where each block's part starts, unless all at 0."""
+    def inputs(self, blocks: np.ndarray, basis: Basis | None) -> tuple[np.ndarray, list[int]]:
+        """What a node needs of the vectors, and where each block's columns start, unless at 0."""
 
-    def add(self, blocks: np.ndarray, values: np.ndarray, own: bool = False) -> None:
-        """Take results, a node's or the master's `own`. Where a block is in, the first counts."""
+    def basis(self, available: Collection[int]) -> Basis | None:
+        """A way to a sum from these blocks, the earlier the better, though plain ones lack."""
+
+    def add(
+        self, blocks: np.ndarray, values: np.ndarray, supplier: int, basis: Basis | None
+    ) -> None:
+        """Take in a result. Where a block is in already, the first counts."""
 
     def recompute(
-        self, blocks: Sequence[int], matrix: Multiplier
+        self, blocks: Iterator[int], matrix: Multiplier
     ) -> Iterator[tuple[int, np.ndarray]]:
-        """Plain blocks with their results, straight from the matrix. Any thread may call it."""
+        """Plain blocks with their verified results, straight from the matrix, on any thread.
 
-    def decode(self) -> np.ndarray:
+        Raises InputError if the matrix is no longer the one that was encoded.
+        """
+
+    def decode(self, suppliers: Sequence[int]) -> np.ndarray:
         """The verified product. Raises WrongBlocksError or MissingBlocksError."""
 
 
 class Encoding(Protocol):
-    """Blocks of one matrix. Each stripe of its rows is coded by itself, in any process.
-
-    The first pass also takes notes, which `learn` turns into what products need.
-    """
+    """The blocks of one matrix. The first `plain_blocks` are the matrix itself."""
 
     dtype: np.dtype
-    # Whether it needs its stripes in CSR form, or else dense.
-    sparse: bool
+    plain_blocks: int
 
     def block_rows(self, block: int) -> int: ...
 
@@ -76,26 +100,11 @@ class Encoding(Protocol):
     def extend(self, coded_blocks: int) -> None:
         """Make sure that there are this many blocks, and leave the present ones alone."""
 
-    def stripes(self, blocks: Collection[int] | None = None) -> list[range]:
-        """The rows to read for `blocks`, or for the first pass."""
+    def mix(self, block: int, available: Collection[int]) -> Mix | None:
+        """How to make `block` from those others, or None if they do not suffice."""
 
-    def new_notes(self) -> Any: ...
-
-    def notes_bytes(self) -> int:
-        """The size of new notes, before any stripe adds to them."""
-
-    def encode(
-        self, stripe: range, rows: Any, blocks: Collection[int], notes: Any
-    ) -> dict[int, Piece]:
-        """That stripe's pieces of `blocks`. `notes` is None after the first pass."""
-
-    def learn(self, notes: Sequence[Any]) -> None: ...
-
-    def for_encoding(self) -> Self:
-        """A light copy, without what only products need."""
-
-    def product(self, vectors: np.ndarray, transposed: bool, allocate: Allocate) -> Product:
+    def product(self, vectors: np.ndarray, operation: Operation, allocate: Allocate) -> Product:
         """Start a product with `vectors` (length, k), whose columns have norms below 2."""
 
-    def restore(self, rows: range, held: Collection[int], fetch: Fetch) -> Any:
-        """The matrix's `rows` from the blocks `held`, or None if those do not suffice."""
+    def restore(self, rows: range, fetch: Fetch) -> Any:
+        """The matrix's `rows`, from its plain blocks."""

@@ -1,6 +1,9 @@
 """What may be asked of a matrix."""
 
 from enum import IntEnum
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class Operation(IntEnum):
@@ -12,5 +15,18 @@ class Operation(IntEnum):
 
     def shape(self, matrix: tuple[int, int]) -> tuple[int, int]:
         """The lengths of the result and of the vector, for a matrix of that shape."""
-        rows, cols = matrix
-        return ((rows, cols), (cols, rows), (cols, cols))[self]
+        return self.sides(*matrix)[::-1]
+
+    @property
+    def sums(self) -> bool:
+        """Whether the results of stretches of rows add up, and do not lie one under another."""
+        return self is not Operation.FORWARD
+
+    @property
+    def passes(self) -> int:
+        """How often each entry is multiplied."""
+        return 2 if self is Operation.GRAM else 1
+
+    def sides(self, rows: T, columns: T) -> tuple[T, T]:
+        """Which of a block's `rows` and `columns` it reads of the vector, and which it writes."""
+        return ((columns, rows), (rows, columns), (columns, columns))[self]

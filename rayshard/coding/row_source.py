@@ -21,6 +21,10 @@ class RowSource:
     chunk_rows = 1
     # Whether `read` may be pickled and called in another process.
     portable = True
+    # Whether several threads may call `read` at once.
+    thread_safe = False
+    # Whether `read` may behave otherwise in another process, so that its rows must be compared.
+    runs_user_code = True
 
     def __init__(
         self, read: Callable[[int, int], Any], shape: tuple[int, int], dtype: DTypeLike = np.float64

@@ -1,5 +1,6 @@
 """Sparse matrices as the code needs them: checked CSR, views of its rows, and a node's blocks."""
 
+from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -8,11 +9,13 @@ import numpy as np
 from scipy.sparse import csr_array, hstack, vstack
 
 from rayshard.coding.arrays import not_finite
-from rayshard.coding.blocks import STEP_PRODUCTS, Block, DenseBlock, Step
+from rayshard.coding.blocks import Block, DenseBlock, Step
+from rayshard.coding.operation import Operation
 
 # SciPy adds a row's terms one by one. In single precision, more could break the error bound.
 _LONGEST_SINGLE_SUM = 1000
-_BAND_ENTRIES = 2 * STEP_PRODUCTS
+# A band's sum touches every column, which must not outweigh its entries.
+_LEAST_ENTRIES_PER_COLUMN = 8
 _HEADER_BYTES = 4 * 8
 
 
@@ -23,7 +26,7 @@ def working_csr(matrix: Any, dtype: np.dtype) -> csr_array:
         rows = rows.copy()
         rows.sum_duplicates()
     index = _index_type(rows.nnz, *rows.shape)
-    return _csr(
+    return csr_of(
         rows.data[: rows.nnz].astype(dtype, copy=False),
         rows.indices[: rows.nnz].astype(index, copy=False),
         rows.indptr.astype(index, copy=False),
@@ -49,7 +52,25 @@ def row_view(rows: csr_array, start: int, stop: int) -> csr_array:
     pointers = rows.indptr[start : stop + 1]
     if entries.start:
         pointers = pointers - entries.start
-    return _csr(rows.data[entries], rows.indices[entries], pointers, rows.shape[1])
+    return csr_of(rows.data[entries], rows.indices[entries], pointers, rows.shape[1])
+
+
+def stacked(stripes: Sequence[csr_array]) -> csr_array:
+    """A new matrix with the rows of `stripes`, one under the other."""
+    cols, ends = stripes[0].shape[1], np.cumsum([0, *(stripe.nnz for stripe in stripes)])
+    index = _index_type(ends[-1], sum(stripe.shape[0] for stripe in stripes), cols)
+    pointers = [stripe.indptr[1:] + end for stripe, end in zip(stripes, ends, strict=False)]
+    return csr_of(
+        np.concatenate([stripe.data for stripe in stripes]),
+        np.concatenate([stripe.indices for stripe in stripes], dtype=index),
+        np.concatenate([[0], *pointers], dtype=index),
+        cols,
+    )
+
+
+def with_entries(rows: csr_array, data: np.ndarray) -> csr_array:
+    """The pattern of `rows` with other values."""
+    return csr_of(data, rows.indices, rows.indptr, rows.shape[1])
 
 
 class SparseBlock:
@@ -58,25 +79,35 @@ class SparseBlock:
         self.shape = matrix.shape
         self.nbytes = csr_bytes(matrix)
 
-    def steps(self, width: int, transposed: bool) -> list[Step]:
+    def steps(self, operation: Operation, width: int, most_work: int) -> list[Step]:
         matrix, columns = self.matrix, slice(0, self.shape[1])
-        marks = np.arange(_BAND_ENTRIES, matrix.nnz, _BAND_ENTRIES)
+        entry_work = 2 * width * operation.passes
+        entries = max(1, 2 * most_work // entry_work)
+        if operation.sums:
+            entries = max(entries, _LEAST_ENTRIES_PER_COLUMN * self.shape[1])
+        marks = np.linspace(0, matrix.nnz, -(-matrix.nnz // entries) + 1)[1:-1]
+        marks = marks.astype(matrix.indptr.dtype)
         cuts = np.unique([0, *np.searchsorted(matrix.indptr, marks), matrix.shape[0]]).tolist()
-        kind = np.result_type(matrix.dtype, np.float64 if self._has_long_sums(transposed) else bool)
+        kind = np.result_type(matrix.dtype, np.float64 if self._has_long_sums(operation) else bool)
+        multiply = partial((_set, _add_adjoint, _add_gram)[operation], kind)
         steps = []
         for start, stop in pairwise(cuts):
-            band, rows = row_view(matrix, start, stop), slice(start, stop)
-            multiply = partial(_add if transposed and start else _set, kind)
-            parts = (_transpose(band), rows, columns) if transposed else (band, columns, rows)
-            steps.append(Step(2 * width * band.nnz, multiply, *parts))
+            band, sides = (
+                row_view(matrix, start, stop),
+                operation.sides(slice(start, stop), columns),
+            )
+            held = (band, transposed(band)) if operation.sums else band
+            steps.append(Step(entry_work * band.nnz, multiply, held, *sides))
         return steps
 
-    def _has_long_sums(self, transposed: bool) -> bool:
+    def _has_long_sums(self, operation: Operation) -> bool:
         matrix = self.matrix
         if matrix.dtype.char not in "fF":
             return False
-        lengths = np.bincount(matrix.indices) if transposed else np.diff(matrix.indptr)
-        return bool(lengths.max(initial=0) > _LONGEST_SINGLE_SUM)
+        longest = np.diff(matrix.indptr).max(initial=0) * (operation is not Operation.ADJOINT)
+        if operation.sums:
+            longest = max(longest, np.bincount(matrix.indices).max(initial=0))
+        return bool(longest > _LONGEST_SINGLE_SUM)
 
 
 def joined_block(pieces: dict[tuple[int, int], csr_array]) -> Block:
@@ -106,29 +137,33 @@ def from_bytes(pieces: list[np.ndarray], length: int, dtype: np.dtype) -> Sparse
     values_end = _HEADER_BYTES + entries * dtype.itemsize
     values = data[_HEADER_BYTES:values_end].view(dtype)
     indices: np.ndarray = data[values_end:].view(index)
-    return SparseBlock(_csr(values, indices[:entries], indices[entries:], cols))
+    return SparseBlock(csr_of(values, indices[:entries], indices[entries:], cols))
 
 
 def _set(kind: np.dtype, matrix: Any, vectors: np.ndarray, out: np.ndarray) -> None:
     out[:] = matrix @ vectors.astype(kind, copy=False)
 
 
-def _add(kind: np.dtype, matrix: Any, vectors: np.ndarray, out: np.ndarray) -> None:
-    out += matrix @ vectors.astype(kind, copy=False)
+def _add_adjoint(kind: np.dtype, both: Any, vectors: np.ndarray, out: np.ndarray) -> None:
+    out += (both[1] @ vectors.conj().astype(kind, copy=False)).conj()
+
+
+def _add_gram(kind: np.dtype, both: Any, vectors: np.ndarray, out: np.ndarray) -> None:
+    _add_adjoint(kind, both, both[0] @ vectors.astype(kind, copy=False), out)
 
 
 def _index_type(*sizes: int) -> type:
     return np.int32 if max(sizes) < 2**31 else np.int64
 
 
-def _csr(data: np.ndarray, indices: np.ndarray, pointers: np.ndarray, cols: int) -> csr_array:
-    # SciPy's constructor copies arrays that are views of much larger ones.
+def csr_of(data: np.ndarray, indices: np.ndarray, pointers: np.ndarray, cols: int) -> csr_array:
+    """CSR rows of these arrays. SciPy's constructor would copy views of much larger ones."""
     rows = csr_array((len(pointers) - 1, cols), dtype=data.dtype)
     rows.data, rows.indices, rows.indptr = data, indices, pointers
     return rows
 
 
-def _transpose(rows: csr_array) -> Any:
+def transposed(rows: csr_array) -> Any:
     columns = csr_array(rows.shape, dtype=rows.dtype).T
     columns.data, columns.indices, columns.indptr = rows.data, rows.indices, rows.indptr
     return columns

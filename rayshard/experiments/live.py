@@ -103,6 +103,7 @@ class Stage:
         records = []
         for index, result, round_log in ended:
             error_size = self._inputs[index].error(self._turn, result)
+            assert round_log
             record = replace(
                 round_log.record, error=error_size if math.isfinite(error_size) else None
             )

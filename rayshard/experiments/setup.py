@@ -5,10 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from rayshard.coding.arrays import working_dtype
-from rayshard.coding.checked_rows import CheckedRows
-from rayshard.coding.row_source import RowSource
-from rayshard.coding.sparse import csr_bytes
 from rayshard.model.plan import Plan
 from rayshard.model.scenario import Scenario
 from rayshard.runtime.settings import (
@@ -17,6 +13,7 @@ from rayshard.runtime.settings import (
     Limits,
     check_memory,
 )
+from rayshard.runtime.sizes import size_of
 
 _LEAST_DEADLINE_S = 60.0
 _ADVICE = (
@@ -68,7 +65,8 @@ def check_room(
         dense = master.rows * master.cols * np.dtype(master.dtype).itemsize
         whole, copied = (0, 0) if master.matrix else (dense, dense)
         if matrices:
-            whole, copied = _sizes(matrices[index], dense)
+            size = size_of(matrices[index], np.dtype(master.dtype))
+            whole, copied = size.nbytes, size.held_bytes
         # The command's copy, and the one in Ray's object store.
         needed += 2 * copied
         for plan in plans:
@@ -79,18 +77,6 @@ def check_room(
             # The parity weights, and the copies that making and solving them take.
             needed += 3 * 8 * own.plain_blocks * (own.coded_blocks - own.plain_blocks)
     check_memory(int(needed), _actors_here(scenario, settings), _ADVICE)
-
-
-def _sizes(matrix: Any, dense_bytes: int) -> tuple[int, int]:
-    """A matrix's bytes, and those of them that are in memory."""
-    if isinstance(matrix, np.ndarray):
-        return dense_bytes, 0 if isinstance(matrix, np.memmap) else dense_bytes
-    if isinstance(matrix, RowSource):
-        entries = CheckedRows(matrix, working_dtype(matrix.dtype)).sample()
-        return dense_bytes if entries is None else int(
-            2 * entries / matrix.shape[1] * dense_bytes
-        ), 0
-    return csr_bytes(matrix), csr_bytes(matrix)
 
 
 def _actors_here(scenario: Scenario, settings: ClusterSettings) -> int:

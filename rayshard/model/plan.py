@@ -13,7 +13,8 @@ class NodePlan:
     """One node's work for one master. The shares are the paper's k and b.
 
     `blocks` lists coded blocks in the order they are computed. They come back in `chunks` equal
-    groups. Two nodes hold either no block in common or the same `blocks` and `chunks`.
+    groups, of which the last `reserve` are asked for only while some node is late. Outside
+    their reserves, two nodes hold either no block in common or the same `blocks` and `chunks`.
     `spare_blocks` are copies of other nodes' blocks, computed only when those are late.
     """
 
@@ -23,6 +24,7 @@ class NodePlan:
     compute_share: float = 1.0
     bandwidth_share: float = 1.0
     spare_blocks: tuple[int, ...] = field(default=(), repr=False)
+    reserve: int = 0
 
     def __post_init__(self) -> None:
         if not self.blocks or self.chunks < 1 or len(self.blocks) % self.chunks:
@@ -31,6 +33,11 @@ class NodePlan:
     @property
     def chunk_blocks(self) -> int:
         return len(self.blocks) // self.chunks
+
+    @property
+    def calm_blocks(self) -> tuple[int, ...]:
+        """The blocks that it computes when nobody is late."""
+        return self.blocks[: (self.chunks - self.reserve) * self.chunk_blocks]
 
 
 @dataclass(frozen=True)

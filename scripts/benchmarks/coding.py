@@ -14,12 +14,12 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rayshard.coding.parity.encoding import ParityEncoding
-from rayshard.runtime.master.supply.in_memory import stripe_rows
+from rayshard.coding.dealt.encoding import DealtEncoding
+from rayshard.runtime.sizes import size_of
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from support.local_coding import Coded, joined, pieces
+from support.local_coding import Coded, dealt_blocks, pieces
 
 ROWS, COLS = 10_000, 1_000
 TARGETS = {"encode in pieces": 40, "encode and keep": 40, "decode and verify": 3}
@@ -40,12 +40,12 @@ def measure(matrix: np.ndarray, plain_blocks: int) -> np.ndarray:
     vector = rng.standard_normal(COLS)
 
     every = range(2 * plain_blocks)
-    sizes = -(-ROWS // plain_blocks), len(every), stripe_rows((ROWS, COLS), matrix.dtype, None)
+    sizes = -(-ROWS // plain_blocks), len(every), size_of(matrix, matrix.dtype).stripe_rows()
 
-    def new_encoding() -> ParityEncoding:
-        return ParityEncoding((ROWS, COLS), matrix.dtype, *sizes, threads=CORES)
+    def new_encoding() -> DealtEncoding:
+        return DealtEncoding((ROWS, COLS), matrix.dtype, *sizes, threads=CORES)
 
-    coded = Coded(matrix, new_encoding(), len(every))
+    coded = Coded(matrix, encoding := new_encoding(), dealt_blocks(matrix, encoding, every))
     times = []
     for _ in range(15):
         product = coded.collect(vector, rng.permutation(len(every))[:plain_blocks].tolist())
@@ -54,7 +54,7 @@ def measure(matrix: np.ndarray, plain_blocks: int) -> np.ndarray:
         time.sleep(0.2)
         with threadpool_limits(1):
             passing = seconds(lambda: deque(pieces(matrix, new_encoding(), every), maxlen=0))
-            whole = seconds(lambda: joined(pieces(matrix, new_encoding(), every), every))
+            whole = seconds(lambda: dealt_blocks(matrix, new_encoding(), every))
             times.append([local, passing, whole, seconds(product.decode)])
     return np.median(times, axis=0)
 

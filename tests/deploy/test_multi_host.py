@@ -21,7 +21,8 @@ print(json.dumps({
 """
 PINNED = """
 import json, numpy as np, rayshard
-from rayshard.runtime.wire.encrypted import Keys, reachable
+from rayshard.runtime.wire.encrypted import reachable
+from rayshard.runtime.wire.keys import Keys
 np.save("A.npy", np.random.default_rng(0).standard_normal((90, 7)))
 open("s.toml", "w").write('''
 unit = "us"
@@ -42,7 +43,7 @@ with rayshard.Cluster(5, address="auto", workers_per_node=2) as cluster:
         rows[worker.host] = rows.get(worker.host, 0) + node.rows
     endpoint = cluster._pool.contacts["w1"].address.endpoint
     keys = cluster._pool.channels.keys
-    admitted = [bool(reachable([endpoint], k)) for k in (keys, Keys(keys.listener))]
+    admitted = [bool(reachable([endpoint], k)) for k in (keys, Keys.new())]
 print(json.dumps([refusal, rows, admitted]))
 """
 

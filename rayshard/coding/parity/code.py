@@ -1,5 +1,6 @@
 """A systematic MDS code over blocks of rows: the generator, and solving for missing blocks."""
 
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from rayshard.coding.parity.mixing import Mixer
 
 _SEED = 20211
 _NOISE_PROBES = 4
+_TRIES = 32
 # Small codes meet the same few patterns again and again, so their inverses are kept.
 _MOST_KEPT_PATTERNS, _LARGEST_KEPT_SYSTEM = 256, 32
 
@@ -43,6 +45,49 @@ class BlockCode:
             mixer = Mixer(self.plain_blocks, 1, self._real, np.random.default_rng([_SEED, block]))
             self.parity = np.vstack([self.parity, mixer.weights])
             self.coded_blocks += 1
+
+    def condition(self, shards: Sequence[Sequence[int]]) -> None:
+        """Choose the weights so that the loss of any one of `shards` amplifies no rounding.
+
+        That loss is solved with the other shards' weights of its plain blocks, which are made
+        orthogonal. They stay random, so the code stays MDS.
+        """
+        plain, rng = self.plain_blocks, np.random.default_rng(_SEED)
+        for shard in shards:
+            lost = [block for block in shard if block < plain]
+            left = [b - plain for b in range(plain, self.coded_blocks) if b not in shard]
+            if 0 < len(lost) <= len(left):
+                tries = np.linalg.qr(rng.standard_normal((_TRIES, len(left), len(lost)))).Q
+                # A weight near zero would make its block hard to recover by itself.
+                best = tries[np.abs(tries).min(axis=(1, 2)).argmax()]
+                weights = (best * (len(left) / plain) ** 0.5).astype(self._real)
+                self.parity[np.ix_(left, lost)] = weights
+
+    def weights(self, block: int, available: Collection[int]) -> dict[int, float] | None:
+        """The least weights with which `available` blocks add up to `block`, if they suffice."""
+        plain = self.plain_blocks
+        wanted = self.parity[block - plain] if block >= plain else np.eye(1, plain, block)[0]
+        missing = [number for number in range(plain) if number not in available]
+        weights: dict[int, float] = {}
+        if wanted[missing].any():
+            if not (found := self.stand_ins(missing, available)):
+                return None
+            spare, inverse = found
+            factors = wanted[missing] @ inverse
+            weights = dict(zip(spare, factors.tolist(), strict=True))
+            wanted = wanted - factors @ self.parity[np.array(spare) - plain]
+        known = {n: float(wanted[n]) for n in range(plain) if n in available and wanted[n]}
+        return known | weights
+
+    def stand_ins(
+        self, missing: list[int], available: Collection[int]
+    ) -> tuple[list[int], np.ndarray] | None:
+        """The available parity blocks, and the inverse of their weights of `missing` plain ones."""
+        spare = sorted(block for block in available if block >= self.plain_blocks)
+        if len(spare) < len(missing):
+            return None
+        mixes = self.parity[np.array(spare) - self.plain_blocks]
+        return spare, np.linalg.pinv(mixes[:, missing], rtol=0)
 
     def recover(self, results: np.ndarray, present: np.ndarray) -> np.ndarray | None:
         """Fill in the missing plain blocks of `results`, and return the parity blocks used.

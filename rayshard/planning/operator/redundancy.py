@@ -1,50 +1,84 @@
 """What makes up for a silent worker, parity or copies: choosing it, and its first plan."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
+from rayshard.coding.shared.cuts import equal_rows, equal_work
 from rayshard.model.plan import MasterPlan
 from rayshard.planning.operator.copies import spread_copies
 from rayshard.planning.operator.parity import spread_parity
 from rayshard.planning.operator.team import Team
 
-# Blocks to a worker. With 4, one at half speed still gives half of its share.
-_PARITY_BLOCKS = 4
-_COPIED_BLOCKS_RANGE = 3, 6
+# Where the plain blocks start and end, and their nonzeros if they stay sparse.
+Cuts = tuple[list[int], list[int] | None]
+
+# Plain blocks to a worker. With 3, one at half speed still gives a good part of its share.
+_LEAST_BLOCKS, _MOST_COPIED_BLOCKS = 3, 6
+# Up to this many, the blocks divide evenly both among all workers and among those left.
+_MOST_EVEN_BLOCKS = 64
 # A plan that may change keeps its blocks, so they must divide well among other teams too.
-_MOVABLE_BLOCKS, _LEAST_MOVABLE_BLOCKS_IN_ALL = 8, 24
+_MOVABLE_BLOCKS, _LEAST_MOVABLE_BLOCKS_IN_ALL = 6, 24
 _HARMLESS_PADDING = 1.02
 
 
 @dataclass(frozen=True)
 class Redundancy:
-    """`spread` (plan, team, tolerate) puts a plan's blocks on a team."""
+    """A way to make up for silent workers.
+
+    `blocks` (team, tolerate) gives the fewest plain blocks, and a number that they should be a
+    multiple of. `spread` (plan, team, tolerate) puts a plan's blocks on a team. `cut` (plan, a
+    function that gives each row's nonzeros) says which rows are in each plain block.
+    """
 
     name: str
-    copies: bool
+    blocks: Callable[[Team, int], tuple[int, int]]
     spread: Callable[[MasterPlan, Team, int], MasterPlan]
+    cut: Callable[[MasterPlan, Callable[[], np.ndarray]], Cuts]
 
     def first_plan(
         self, name: str, rows: int, team: Team, tolerate: int, movable: bool = False
     ) -> MasterPlan:
         team.check_tolerates(tolerate)
-        shares, blocks = round(team.surviving_speed(tolerate)), _PARITY_BLOCKS
-        if self.copies:
-            # One block for each other worker, where that is not too many or too few.
-            shares = len(team.workers)
-            blocks = sorted([shares - 1, *_COPIED_BLOCKS_RANGE])[1]
+        least, unit = self.blocks(team, tolerate)
         if movable:
-            blocks = max(_MOVABLE_BLOCKS, -(-_LEAST_MOVABLE_BLOCKS_IN_ALL // shares))
+            least = max(least, _MOVABLE_BLOCKS * len(team.workers), _LEAST_MOVABLE_BLOCKS_IN_ALL)
+        least = -(-least // unit) * unit
 
         def padding(count: int) -> float:
             return max(_HARMLESS_PADDING, -(-rows // count) * count / rows)
 
-        count = min(range(shares * blocks, 2 * shares * blocks, shares), key=padding)
+        count = min(range(least, 2 * least, unit), key=padding)
         return self.spread(MasterPlan(name, rows, -(-rows // count), ()), team, tolerate)
 
 
-PARITY = Redundancy("MDS parity", False, spread_parity)
-COPIES = Redundancy("copies", True, spread_copies)
+def _parity_blocks(team: Team, tolerate: int) -> tuple[int, int]:
+    shares, left = (max(1, round(team.surviving_speed(silent))) for silent in (0, tolerate))
+    unit = math.lcm(shares, left)
+    if unit > _MOST_EVEN_BLOCKS:
+        return (_LEAST_BLOCKS + 1) * shares, shares
+    return _LEAST_BLOCKS * shares, unit
+
+
+def _copied_blocks(team: Team, tolerate: int) -> tuple[int, int]:
+    """One block for each other worker, where that is not too many or too few."""
+    workers = len(team.workers)
+    return workers * sorted([workers - 1, _LEAST_BLOCKS, _MOST_COPIED_BLOCKS])[1], workers
+
+
+def _dense_cuts(plan: MasterPlan, row_lengths: Callable[[], np.ndarray]) -> Cuts:
+    return equal_rows(plan.rows, plan.block_rows), None
+
+
+def _sparse_cuts(plan: MasterPlan, row_lengths: Callable[[], np.ndarray]) -> Cuts:
+    cuts = equal_work(lengths := row_lengths(), plan.plain_blocks)
+    return cuts, np.add.reduceat(lengths, cuts[:-1], dtype=float).astype(int).tolist()
+
+
+PARITY = Redundancy("MDS parity", _parity_blocks, spread_parity, _dense_cuts)
+COPIES = Redundancy("copies", _copied_blocks, spread_copies, _sparse_cuts)
 
 
 def cheapest_redundancy(rows: int, fill: float | None, team: Team, tolerate: int) -> Redundancy:

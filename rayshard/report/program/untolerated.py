@@ -11,12 +11,13 @@ from statistics import fmean, median
 
 import numpy as np
 
+from rayshard.coding.operation import Operation
 from rayshard.model.rounds import MasterRecord
 from rayshard.report.findings.stragglers import stalled_in
 from rayshard.report.findings.summary import Findings
 from rayshard.report.outcomes import Outcome, products_made, returned_rows
 from rayshard.report.program.timeline import Timeline
-from rayshard.runtime.master.lateness import Pace, RoundWatch
+from rayshard.runtime.master.rounds.lateness import Pace, RoundWatch
 
 _MOST_PRODUCTS, _PASSES = 200_000, 5
 # What a record that does not say was most likely made with.
@@ -85,7 +86,7 @@ def _kind(findings: Findings) -> _Kind:
 
     last_s = median(max(master.answered.values(), default=master.delay_s) for master in masters)
     patience_s = run.settings.get("patience", _DEFAULT_PATIENCE_S)
-    late_s = RoundWatch(Pace(last_s, last_s), patience_s, 1).late_s
+    late_s = RoundWatch(Pace(last_s, last_s), Operation.FORWARD, patience_s, 1).late_s
     if not run.settings.get("steps_in", not run.injected):
         late_s = np.inf
     share_s = _share_s(outcome)

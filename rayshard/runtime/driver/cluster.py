@@ -79,6 +79,7 @@ class Cluster(BoundToProcess):
         self._opener = Opener(scenario, delays, out)
         resources = ExitStack()
         self._pool = resources.enter_context(open_pool(pins, settings, self._opener.prepare))
+        resources.callback(self._opener.close)
         self._closed = False
         self._close = resources.close
         resources.callback(atexit.unregister, self._close)

@@ -1,7 +1,6 @@
 """One life of a master actor: calls to it, by Ray or by a quicker channel, and their failures."""
 
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -12,17 +11,19 @@ import ray
 from ray.exceptions import RayError, RayTaskError
 
 from rayshard.coding.checked_rows import CheckedRows
+from rayshard.coding.operation import Operation
 from rayshard.errors import DeadlineError, RayshardError, RunError
+from rayshard.runtime.clock import Deadline
 from rayshard.runtime.driver.lifetime import Lease
 from rayshard.runtime.driver.machines import START_TIMEOUT_S, start_actor
 from rayshard.runtime.driver.placement import Machine
 from rayshard.runtime.master.actor import MasterActor, MasterSetup
 from rayshard.runtime.ray_errors import cause, fate
-from rayshard.runtime.wire.channels import find_routes
 from rayshard.runtime.wire.messages import Answer, Request, pack, unpack
 from rayshard.runtime.wire.requests import Requester
 
-_CONCURRENT_CALLS = 8
+# Most wait for something: for a job, for rows, or for a worker whose call they pass on.
+_CONCURRENT_CALLS = 32
 # Waits are short, as each holds off a shutdown of Ray.
 _WAIT_S = 0.25
 _PROBE_AFTER_S = 1.0
@@ -33,25 +34,29 @@ class MasterLostError(RunError):
 
 
 class MasterProcess:
-    """`stuck` is set once it has let a call pass its time. Any thread may `tell` and `call`."""
+    """A master actor on `machine`, `stuck` once it has let a call pass its time.
 
-    def __init__(self, lease: Lease, setup: MasterSetup, machine: Machine) -> None:
+    Any thread may `tell` and `call`.
+    """
+
+    def __init__(self, lease: Lease, machine: Machine) -> None:
         self._lease = lease
-        self._name = setup.name
-        self._channels = setup.channels
+        self.machine = machine
+        self._name = ""
         self._requester: Requester | None = None
         self._sequence = 0
         self.stuck = self.stopped = False
         with lease.calls():
             self._actor = start_actor(
-                MasterActor, machine, setup, machine.cpus, max_concurrency=_CONCURRENT_CALLS
+                MasterActor, machine, machine.cpus, max_concurrency=_CONCURRENT_CALLS
             )
 
-    def start(self, reader: CheckedRows | None) -> int:
-        """Wait until it is up, and return its pid. `reader` has rows that only the driver has."""
-        pid, address = self.call("start", timeout=START_TIMEOUT_S)
-        if route := find_routes([address], self._channels)[0]:
-            self._requester = Requester(self._channels, route)
+    def start(self, setup: MasterSetup, reader: CheckedRows | None) -> int:
+        """Make it a master, and return its pid. `reader` has rows that nobody else can get."""
+        self._name = setup.name
+        pid, address = self.call("start", setup, timeout=START_TIMEOUT_S)
+        if route := setup.channels.dial(address):
+            self._requester = Requester(route)
         if reader:
             serve = partial(self._serve_rows, reader)
             threading.Thread(target=serve, name="rayshard-rows", daemon=True).start()
@@ -79,9 +84,9 @@ class MasterProcess:
         return self.result(self.tell(method, *arguments), timeout)
 
     def result(self, call: Any, timeout: float) -> Any:
-        give_up = time.monotonic() + timeout
+        deadline = Deadline(timeout)
         while not (results := self.poll(call, _WAIT_S)):
-            if time.monotonic() > give_up:
+            if deadline.passed():
                 raise self._no_answer(timeout)
         return results[0]
 
@@ -105,11 +110,11 @@ class MasterProcess:
         return requester.allocate(shape, dtype) if requester else np.empty(shape, dtype)
 
     def ask(
-        self, job: int, round_index: int, transposed: bool, vectors: np.ndarray, timeout: float
+        self, job: int, round_index: int, operation: Operation, vectors: np.ndarray, timeout: float
     ) -> Callable[[], Answer]:
         """Start a product. The function returned waits for an answer that lasts until the next."""
         self._sequence += 1
-        request = Request(self._sequence, job, round_index, transposed, vectors)
+        request = Request(self._sequence, job, round_index, operation, vectors)
         if requester := self._requester:
             requester.ask(request)
             return partial(self._await_answer, requester, timeout)
@@ -122,11 +127,11 @@ class MasterProcess:
 
     def _await_answer(self, requester: Requester, timeout: float) -> Answer:
         """Only Ray knows when an actor elsewhere has died, so ask it whenever an answer is slow."""
-        give_up, probe = time.monotonic() + timeout, None
+        deadline, probe = Deadline(timeout), None
         while (answer := requester.answer(_PROBE_AFTER_S)) is None:
             if requester.broken or self.stopped:
                 raise MasterLostError("Its process ended.")
-            if time.monotonic() > give_up:
+            if deadline.passed():
                 raise self._no_answer(timeout)
             probe = probe or self.tell("alive")
             if self.poll(probe, 0.02):
@@ -149,7 +154,7 @@ class MasterProcess:
                 if wanted := self.call("wanted_rows", 10.0, timeout=float("inf")):
                     number, rows = wanted
                     try:
-                        block = reader.read(rows)[0]
+                        block = reader.fetch(rows)
                     except RayshardError as error:
                         block = error
                     self.call("give_rows", number, block, timeout=float("inf"))

@@ -11,26 +11,31 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from rayshard.coding.operation import Operation
 from rayshard.coding.scaling import ScaledVectors
 from rayshard.errors import RunError
 from rayshard.model.plan import MasterPlan
 from rayshard.model.rounds import MasterRecord
 from rayshard.model.scenario import Pin
+from rayshard.runtime.driver.handover import hand_over
 from rayshard.runtime.driver.machines import START_TIMEOUT_S, live_machines
 from rayshard.runtime.driver.master_process import MasterLostError, MasterProcess
 from rayshard.runtime.driver.matrix import GivenMatrix
-from rayshard.runtime.driver.placement import place_master
+from rayshard.runtime.driver.placement import Machine, place_master
 from rayshard.runtime.driver.pool import Pool, log
 from rayshard.runtime.driver.progress import encoding_progress
 from rayshard.runtime.master.actor import JobStatus, MasterSetup, Prepared
 from rayshard.runtime.master.job import Assignment, JobSpec
 from rayshard.runtime.master.membership import new_id
-from rayshard.runtime.master.round_log import RoundLog, read_totals
+from rayshard.runtime.master.products import NO_ROUND
+from rayshard.runtime.master.rounds.log import RoundLog, read_totals
 from rayshard.runtime.settings import Limits
 from rayshard.runtime.wire.messages import Request
 from rayshard.runtime.worker.actor import WorkerContact
 
 T = TypeVar("T")
+# A product and its round. Where Aᴴ A x must take two trips it is empty, and may have had no round.
+Answered = tuple[np.ndarray, RoundLog | None]
 
 # Before each restart. What killed a master, such as a lack of memory, may take a moment to pass.
 _PAUSES_S = 0.0, 0.5, 2.0
@@ -41,12 +46,16 @@ _BETWEEN_LOOKS_S = 0.5
 
 @dataclass(eq=False)
 class RemoteJob:
-    """`plans` holds, by revision, those that the master may still be following."""
+    """A job as the driver knows it. `plans` holds those that it may still follow, by revision."""
 
     number: int
     spec: JobSpec
     plans: dict[int, MasterPlan]
-    prepared: Prepared = field(default_factory=lambda: Prepared(0.0, (), (), None))
+    prepared: Prepared = field(default_factory=Prepared)
+
+    @property
+    def latest_plan(self) -> MasterPlan:
+        return max(self.plans.copy().items())[1]
 
     @property
     def latest(self) -> Assignment:
@@ -54,15 +63,51 @@ class RemoteJob:
         return Assignment(revision, plan, self.spec.mode)
 
 
+class SpareMaster:
+    """A master actor that is started ahead of need, on the driver's machine."""
+
+    def __init__(self) -> None:
+        self._ready: list[MasterProcess] = []
+        self._closed = False
+
+    def keep_ready(self, pool: Pool) -> None:
+        if not self._ready and not self._closed:
+            here = next(machine for machine in pool.machines if machine.local)
+            self._ready.append(MasterProcess(pool.lease, here))
+            if self._closed:
+                self.close()
+
+    def take(self, machine: Machine) -> MasterProcess | None:
+        with suppress(IndexError):
+            if self._ready[0].machine == machine:
+                return self._ready.pop()
+        return None
+
+    def close(self) -> None:
+        self._closed = True
+        while self._ready:
+            self._ready.pop().stop()
+
+
 class RemoteMaster:
-    """One thread at a time may prepare jobs and run products. Any may `revise` and `look`."""
+    """A matrix's master. One thread at a time may prepare jobs and run products on it.
+
+    Any may `revise` and `look`. It takes the `spare` actor if there is one, and leaves another.
+    """
 
     def __init__(
-        self, pool: Pool, name: str, matrix: GivenMatrix, limits: Limits, pin: Pin | None = None
+        self,
+        pool: Pool,
+        name: str,
+        matrix: GivenMatrix,
+        limits: Limits,
+        pin: Pin | None = None,
+        spare: SpareMaster | None = None,
     ) -> None:
         self.name = name
         self.pid: int | None = None
         self._pool = pool
+        self._spare = spare
         self._pin = pin or Pin()
         self._dtype, self._rows = matrix.dtype, matrix.shape[0]
         self._product_s = limits.deadline + _GRACE_S
@@ -73,13 +118,13 @@ class RemoteMaster:
         self._notices = 0
         self.machine = place_master(name, self._pin, pool.machines)
         with pool.lease.calls():
-            rows, self._reader = matrix.share(self.machine.local)
-        self._setup: MasterSetup | None = MasterSetup(
-            name, self._key, rows, matrix.dtype, pool.channels, limits
-        )
+            rows, self._reader = hand_over(matrix)
+        self._setup: MasterSetup | None = MasterSetup(name, self._key, rows, pool.channels, limits)
         self._swapping = threading.RLock()
         # It is `_started` only once it can take news of workers and plans.
-        self._process = MasterProcess(pool.lease, self._setup, self.machine)
+        self._process = (spare and spare.take(self.machine)) or MasterProcess(
+            pool.lease, self.machine
+        )
         self._started: MasterProcess | None = None
         pool.listeners.append(self)
 
@@ -98,10 +143,20 @@ class RemoteMaster:
     def worker_started(self, contact: WorkerContact) -> None:
         self._tell("attach", [contact])
 
+    def workers_in_use(self) -> set[str]:
+        """Whoever makes its plans knows."""
+        return set()
+
     def prepare(self, spec: JobSpec) -> RemoteJob:
         """Encode, and give the workers their shards."""
         job = RemoteJob(next(self._numbers), spec, {0: spec.plan})
-        self._persist(lambda: partial(self._prepare, job))()
+        try:
+            self._persist(lambda: partial(self._prepare, job))()
+        except BaseException:
+            # After Ctrl-C the master would go on, and leave shards that nobody knows of.
+            with suppress(RunError):
+                self._tell("discard", job.number)
+            raise
         self._jobs[job.number] = job
         return job
 
@@ -127,18 +182,25 @@ class RemoteMaster:
         return self._call("status", job.number)
 
     def submit(
-        self, job: RemoteJob, round_index: int, vectors: np.ndarray, transposed: bool = False
-    ) -> Callable[[], tuple[np.ndarray, RoundLog]]:
+        self,
+        job: RemoteJob,
+        round_index: int,
+        vectors: np.ndarray,
+        operation: Operation = Operation.FORWARD,
+    ) -> Callable[[], Answered]:
         """Start a product with `vectors` (length, k). The function returned waits for it."""
 
-        def begin() -> Callable[[], tuple[np.ndarray, RoundLog]]:
+        def begin() -> Callable[[], Answered]:
             process = self._process
             scaled = ScaledVectors(vectors, self._dtype, process.allocate)
-            wait = process.ask(job.number, round_index, transposed, scaled.array, self._product_s)
+            wait = process.ask(job.number, round_index, operation, scaled.array, self._product_s)
 
-            def finish() -> tuple[np.ndarray, RoundLog]:
+            def finish() -> Answered:
                 answer = wait()
-                return scaled.restore(answer.array), self._read_log(job, answer.log)
+                round_log = None if answer.log == NO_ROUND else self._read_log(job, answer.log)
+                return scaled.restore(
+                    answer.array
+                ) if answer.array.size else answer.array, round_log
 
             return finish
 
@@ -148,7 +210,7 @@ class RemoteMaster:
         self, job: RemoteJob, round_index: int, vectors: np.ndarray, nodes: set[str]
     ) -> MasterRecord:
         scaled = ScaledVectors(vectors, self._dtype).array
-        request = Request(0, job.number, round_index, False, scaled)
+        request = Request(0, job.number, round_index, Operation.FORWARD, scaled)
         return self._read_log(job, self._call("time_nodes", request, nodes)).record
 
     def close(self) -> None:
@@ -165,6 +227,8 @@ class RemoteMaster:
         with suppress(RunError), self._pool.lease.calls():
             for contact in self._pool.contacts.copy().values():
                 contact.actor.release.remote(self._key)
+            if self._spare:
+                self._spare.keep_ready(self._pool)
 
     def _tell(self, method: str, *arguments: Any) -> None:
         if process := self._started:
@@ -183,24 +247,29 @@ class RemoteMaster:
     def _prepare(self, job: RemoteJob) -> None:
         process = self._process
         if self._started is not process:
-            self.pid, self._notices = process.start(self._reader), 0
+            if not (setup := self._setup):
+                raise RunError(f"Master {self.name} was closed while it was working.")
+            self.pid, self._notices = process.start(setup, self._reader), 0
             self._started = process
         assignment = job.latest
         arguments = job.spec, assignment, self._contacts(assignment.plan), job.prepared.memory
         call = process.tell("prepare", job.number, *arguments)
-        # Copies and the transpose need a look at every row before they can be encoded.
-        passes = 2 if job.spec.copies or job.spec.transposed else 1
-        with encoding_progress(passes * self._rows) as show:
+        with encoding_progress(job.spec.coding.rows_to_handle(self._rows, assignment.plan)) as show:
             # A source may take any time, so it is enough that the master answers.
             while not (results := process.poll(call, _BETWEEN_LOOKS_S)):
                 show(process.call("rows_done", timeout=START_TIMEOUT_S))
-        job.prepared = results[0]
+        prepared = results[0]
+        if not job.prepared.memory:
+            job.prepared = prepared
+        self._warn_of(prepared.notices)
         driver = ["the program that started it"] if process.by_ray else []
-        self._report_channel([*job.prepared.slow_channel, *driver])
+        self._report_channel([*prepared.slow_channel, *driver])
 
     def _read_log(self, job: RemoteJob, written: bytes) -> RoundLog:
         totals = read_totals(written)
-        round_log = RoundLog(written, totals, job.plans[totals.revision], job.prepared.block_rows)
+        round_log = RoundLog(
+            written, totals, job.plans[totals.revision], job.spec.coding.block_rows
+        )
         if len(job.plans) > 1:
             for revision in [number for number in job.plans.copy() if number < totals.revision]:
                 del job.plans[revision]
@@ -248,7 +317,7 @@ class RemoteMaster:
             machines = live_machines()
             if self.machine not in machines:
                 self.machine = place_master(self.name, self._pin, machines)
-            self._process = MasterProcess(self._pool.lease, self._setup, self.machine)
+            self._process = MasterProcess(self._pool.lease, self.machine)
         # Until it has every job again, the next call must start afresh.
         self._process.stuck = True
         for job in list(self._jobs.values()):

@@ -46,6 +46,16 @@ class Connection:
     def backlogged(self) -> bool:
         return self._open_tasks >= _MOST_OPEN_TASKS
 
+    @property
+    def owes_answer(self) -> bool:
+        """Whether a ping or a cancel is still out."""
+        return self._asked is not None
+
+    def forgive(self, seconds: float) -> None:
+        """Do not count time in which the master itself was stopped."""
+        if self._asked is not None:
+            self._asked += seconds
+
     def silent(self, now: float) -> bool:
         """Whether a ping or a cancel has gone unanswered too long, or the node has hung up."""
         return self.peer.broken or (self._asked is not None and now - self._asked > self._patience)

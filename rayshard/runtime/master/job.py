@@ -1,80 +1,157 @@
 """A job: one encoding of a master's matrix, and the plan by which nodes hold and compute it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from rayshard.coding.blocks import Block, packed
+from rayshard.coding.blocks import Block
 from rayshard.coding.encoding import Encoding
+from rayshard.coding.pieces import packed
 from rayshard.model.delays import DelaySource, Mode
 from rayshard.model.plan import MasterPlan
-from rayshard.runtime.master.lateness import History
-from rayshard.runtime.master.round import chunk_layout
-from rayshard.runtime.worker.shards import NodeJob
+from rayshard.runtime.master.rounds.lateness import History, Suspects
+from rayshard.runtime.master.shards.holdings import Holdings
+from rayshard.runtime.worker.orders import Terms
+
+
+class Dealt(NamedTuple):
+    """The paper's coding, by the master, of the matrix or of its transpose."""
+
+    transposed: bool = False
+
+    @property
+    def block_rows(self) -> list[int]:
+        """Each plain block's rows, where they are not the plan's."""
+        return []
+
+    def rows_to_handle(self, rows: int, plan: MasterPlan) -> int:
+        """For the progress of its set-up. The transpose needs a first look at every row."""
+        return rows * (1 + self.transposed)
+
+
+class Stretches(NamedTuple):
+    """One set of shards, built by the workers. Plain blocks lie between `cuts`.
+
+    They are sparse, with about so many `entries` each, if those are given.
+    """
+
+    cuts: list[int]
+    entries: list[int] | None
+
+    @property
+    def block_rows(self) -> list[int]:
+        return [stop - start for start, stop in pairwise(self.cuts)] if self.entries else []
+
+    def rows_to_handle(self, rows: int, plan: MasterPlan) -> int:
+        return plan.block_rows * sum(len(node.blocks + node.spare_blocks) for node in plan.nodes)
 
 
 @dataclass(frozen=True)
 class JobSpec:
-    """`plan` fixes the code, and `delays` holds the draws to inject, by node.
+    """A job as the driver asks for it. `delays` holds the draws to inject, by node.
 
-    A `transposed` job multiplies by Aᵀ. One with `copies` in place of parity multiplies both ways.
-    A node's finished chunks wait up to `hold_s` for its next ones. The master `steps_in` when a
-    product is late, and not only when nodes are lost.
+    A node's finished chunks wait up to `hold_s` for its next ones. A job that `hides_stragglers`
+    keeps its reserves until a node is late, and its master steps in when a whole product is.
     """
 
     plan: MasterPlan
     mode: Mode = "resident"
     delays: dict[str, DelaySource] = field(default_factory=dict)
-    transposed: bool = False
-    copies: bool = False
+    coding: Dealt | Stretches = field(default_factory=Dealt)
     hold_s: float = 0.0
-    steps_in: bool = False
+    hides_stragglers: bool = False
 
 
 class Assignment:
-    """A plan as rounds use it. Later ones of a job have higher `revision`s, and the same code."""
+    """A plan as rounds use it. Later ones of a job have higher `revision`s, and the same code.
+
+    `in_order` gives the blocks that each node keeps between rounds, as it computes them.
+    """
 
     def __init__(self, revision: int, plan: MasterPlan, mode: Mode) -> None:
         self.revision = revision
         self.plan = plan
-        self.layout = chunk_layout(plan)
         self.coded_blocks = plan.coded_blocks
-        self.has_spares = any(node.spare_blocks for node in plan.nodes)
-        # The blocks that each node keeps between rounds.
-        self.resident = {
-            node.node: frozenset(node.blocks + node.spare_blocks)
+        self.layout = [np.array(node.blocks).reshape(node.chunks, -1) for node in plan.nodes]
+        self.in_order = {
+            node.node: node.blocks + node.spare_blocks
             if mode == "resident" or node.node == plan.name
-            else frozenset()
+            else ()
             for node in plan.nodes
         }
-
-    def in_order(self, name: str) -> tuple[int, ...]:
-        """A node's resident blocks, as it computes them."""
-        if not self.resident.get(name):
-            return ()
-        return next(
-            node.blocks + node.spare_blocks for node in self.plan.nodes if node.node == name
-        )
+        self.resident = {name: frozenset(blocks) for name, blocks in self.in_order.items()}
+        self.has_backups = any(node.spare_blocks or node.reserve for node in plan.nodes)
+        # Each plain block is summed by one node, whichever others hold it.
+        self.summed: dict[str, np.ndarray] = {}
+        unowned = set(range(plan.plain_blocks))
+        for node in plan.nodes:
+            if owned := [block for block in node.calm_blocks if block in unowned]:
+                self.summed[node.node] = np.array([owned])
+                unowned.difference_update(owned)
 
 
 class Job:
-    """Rounds follow `assignment`, until the nodes hold what the `upcoming` one needs."""
+    """A job on its master. Rounds follow `assignment` until the nodes can serve the `upcoming`."""
 
     def __init__(
-        self, number: int, spec: JobSpec, encoding: Encoding, assignment: Assignment
+        self,
+        number: int,
+        spec: JobSpec,
+        encoding: Encoding,
+        holdings: Holdings,
+        assignment: Assignment,
     ) -> None:
         self.number = number
         self.spec = spec
         self.encoding = encoding
+        self.holdings = holdings
         self.assignment = assignment
         self.upcoming: Assignment | None = None
+        self.discarded = False
+        # The assignment of the round under way, whose blocks must stay until it ends.
+        self.in_round: Assignment | None = None
         self.history = History()
+        self.suspects = Suspects()
         self._chunks: dict[bytes, np.ndarray] = {}
         encoding.extend(assignment.coded_blocks)
 
     @property
     def target(self) -> Assignment:
         return self.upcoming or self.assignment
+
+    @property
+    def outgoing(self) -> Assignment | None:
+        """An earlier assignment that a round still follows."""
+        return None if (used := self.in_round) is self.assignment else used
+
+    def in_use(self) -> dict[str, frozenset[int]]:
+        """The blocks that rounds may ask each node for."""
+        now, before = self.assignment.resident, (self.outgoing or self.assignment).resident
+        return {n: now.get(n, frozenset()) | before.get(n, frozenset()) for n in {*now, *before}}
+
+    def follow_upcoming(self) -> None:
+        self.assignment, self.upcoming = self.target, None
+
+    def can_follow_upcoming(self, machines: Mapping[str, str]) -> bool:
+        """Whether every worker is filled for it or, failing that, enough to lose nothing."""
+
+        def filled(assignment: Assignment) -> dict[str, str]:
+            blocks = assignment.resident
+            return {
+                n: machines[n]
+                for n in blocks.keys() & machines
+                if self.holdings.holds(n, blocks[n])
+            }
+
+        if not self.upcoming:
+            return False
+        new, old = filled(self.upcoming), filled(self.assignment)
+        if len(new) == len(self.upcoming.resident):
+            return True
+        return self.upcoming.plan.tolerance(new) > self.assignment.plan.tolerance(old)
 
     @property
     def shipped_layouts(self) -> list[np.ndarray]:
@@ -98,8 +175,8 @@ class Job:
     def shipped_chunks(self, layout: np.ndarray) -> list[np.ndarray]:
         return [self._chunks[chunk.tobytes()] for chunk in layout]
 
-    def node_job(self, name: str) -> NodeJob:
+    def terms(self, name: str) -> Terms:
         for node in self.target.plan.nodes:
             if node.node == name:
-                return NodeJob(node.compute_share, node.bandwidth_share, self.spec.delays.get(name))
-        return NodeJob()
+                return Terms(node.compute_share, node.bandwidth_share, self.spec.delays.get(name))
+        return Terms()

@@ -1,23 +1,37 @@
 """Choosing the cheapest channel to a process: local, then encrypted, and Ray calls if neither."""
 
 import socket
-from collections.abc import Sequence
+import ssl
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
-import zmq
+import ray
+from ray.exceptions import RayError
 
+from rayshard.runtime.ray_errors import cause
 from rayshard.runtime.settings import Channel
+from rayshard.runtime.wire.calls import Call, Caller, Service, UnreachableError, serve_calls
 from rayshard.runtime.wire.encrypted import (
-    Keys,
-    Router,
-    dialing_socket,
-    listening_socket,
-    reachable,
+    FOR_CALLS,
+    FOR_ROUNDS,
+    PROBE_S,
+    EncryptedPeer,
+    dial_encrypted,
+    listen_encrypted,
 )
+from rayshard.runtime.wire.keys import Keys
 from rayshard.runtime.wire.local import LocalPeer, dial_locally, listen_locally
 from rayshard.runtime.wire.mailbox import Mailbox, Peer
+
+
+@dataclass(frozen=True)
+class Address:
+    """Where a process listens, on each channel that it has."""
+
+    local: str | None = None
+    endpoint: str | None = None
 
 
 @dataclass(frozen=True)
@@ -30,55 +44,55 @@ class Channels:
     @classmethod
     def of(cls, channel: Channel) -> Self:
         """The channels that the setting `channel` allows, with new keys."""
-        return cls(None if channel == "ray" else Keys(), local=channel == "auto")
+        return cls(None if channel == "ray" else Keys.new(), local=channel == "auto")
+
+    def listen(self, host: str, mailbox: Mailbox, service: Service) -> Address:
+        """Have rounds' messages go to `mailbox`, and calls to `service`."""
+
+        def admit(end: socket.socket, purpose: bytes) -> None:
+            if purpose == FOR_ROUNDS:
+                mailbox.call_soon(partial(EncryptedPeer, mailbox, end))
+            else:
+                serve_calls(end, service)
+
+        endpoint = None
+        if self.keys:
+            # If it cannot bind, others find no endpoint, fall back to Ray calls and say so.
+            with suppress(OSError):
+                endpoint = listen_encrypted(self.keys, host, admit)
+        serve = partial(serve_calls, service=service)
+        return Address(listen_locally(mailbox, serve) if self.local else None, endpoint)
+
+    def dial(
+        self, address: Address, for_calls: bool = False, timeout: float = PROBE_S
+    ) -> socket.socket | None:
+        """A connection for rounds, or for calls, if there is any. Any thread may wait for it."""
+        if end := dial_locally(address.local, for_calls):
+            return end
+        if not (address.endpoint and self.keys):
+            return None
+        purpose = FOR_CALLS if for_calls else FOR_ROUNDS
+        return dial_encrypted(address.endpoint, self.keys, purpose, timeout)
+
+    def caller(self, address: Address | None, otherwise: Call | None = None) -> Caller:
+        """Calls to the process at `address`. Without one, they all go the other way."""
+        # With no other way there is nothing to gain by giving up early.
+        timeout = PROBE_S if otherwise else 4 * PROBE_S
+        return Caller(partial(self.dial, address, True, timeout) if address else None, otherwise)
 
 
-@dataclass(frozen=True)
-class Address:
-    """Where a process listens, on each channel that it has."""
-
-    local: str | None = None
-    endpoint: str | None = None
+def peer_on(mailbox: Mailbox, end: socket.socket) -> Peer:
+    """A peer whose replies go to `mailbox`. It is for the thread that reads that."""
+    return (EncryptedPeer if isinstance(end, ssl.SSLSocket) else LocalPeer)(mailbox, end)
 
 
-# A connected local socket, an endpoint that answered, or None for Ray calls.
-Route = socket.socket | str | None
+def by_ray(actor: Any) -> Call:
+    """Calls to an actor's Service as Ray calls."""
 
+    def call(method: str, arguments: tuple[Any, ...], timeout: float | None) -> Any:
+        try:
+            return ray.get(actor.answer.remote(method, arguments), timeout=timeout)
+        except RayError as error:
+            raise UnreachableError(f"It did not answer: {cause(error)}") from None
 
-def listen(mailbox: Mailbox, channels: Channels, host: str) -> Address:
-    endpoint = None
-    if channels.keys:
-        # If it cannot bind, others find no endpoint, fall back to Ray calls and say so.
-        with suppress(zmq.ZMQError):
-            router, endpoint = listening_socket(channels.keys, host)
-            Router(mailbox, router)
-    return Address(listen_locally(mailbox) if channels.local else None, endpoint)
-
-
-def find_routes(addresses: Sequence[Address], channels: Channels) -> list[Route]:
-    """It may take seconds, and any thread may call it."""
-    local = [dial_locally(address.local) for address in addresses]
-    pairs = list(zip(local, (address.endpoint for address in addresses), strict=True))
-    remote = [endpoint for end, endpoint in pairs if endpoint and not end]
-    answered = reachable(remote, channels.keys) if remote and channels.keys else set()
-    return [end or (endpoint if endpoint in answered else None) for end, endpoint in pairs]
-
-
-class Dialer:
-    """Makes peers whose replies go to `mailbox`. It is for the thread that reads that."""
-
-    def __init__(self, mailbox: Mailbox, channels: Channels) -> None:
-        self._mailbox = mailbox
-        self._keys = channels.keys
-        self._router: Router | None = None
-
-    def connect(self, route: socket.socket | str) -> Peer:
-        if not isinstance(route, str):
-            return LocalPeer(self._mailbox, route)
-        assert self._keys
-        self._router = self._router or Router(self._mailbox, dialing_socket(self._keys))
-        return self._router.connect(route)
-
-    def close(self) -> None:
-        if self._router:
-            self._router.socket.close()
+    return call

@@ -1,144 +1,163 @@
-"""The channel between machines: ZeroMQ over TCP, encrypted and authenticated with CURVE keys."""
+"""The channel between machines: TLS 1.3 over TCP, on which each end proves that it has the keys."""
 
-import math
-import time
-from collections.abc import Iterable
+import socket
+import ssl
+import struct
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field
-from itertools import count
-from typing import cast
 
-import zmq
-from zmq.auth.thread import ThreadAuthenticator
+import numpy as np
 
-from rayshard.runtime.wire.mailbox import Delivery, Mailbox, Peer
-from rayshard.runtime.wire.messages import Ack, Message, Ping, pack, unpack
+from rayshard.runtime.wire.accepting import accept_forever
+from rayshard.runtime.wire.keys import Keys, tls_context
+from rayshard.runtime.wire.mailbox import Mailbox, Peer, Received
+from rayshard.runtime.wire.messages import Message, split, unpack
 
-_PROBE = pack(Ping(0, 0))
 PROBE_S = 3.0
-# Plain integers: pyzmq's enums cost more than the calls that take them.
-_MORE, _NO_WAIT = int(zmq.SNDMORE), int(zmq.DONTWAIT)
-_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
-_MOST_FRAMES_AT_ONCE = 64
+# A connection's first byte says what it is for. It is sent back once the dialer is admitted.
+FOR_ROUNDS, FOR_CALLS = b"r", b"c"
+_HANDSHAKE_S = 20.0
+_MOST_DIALS_AT_ONCE = 32
+_LENGTH = struct.Struct("<q")
+# A smaller array is quicker to copy into its message than to send by itself.
+_APART_FROM_BYTES = 32 << 10
+_WOULD_BLOCK = ssl.SSLWantReadError, ssl.SSLWantWriteError, BlockingIOError
 
 
-@dataclass(frozen=True)
-class Keys:
-    """One cluster's public and secret key for each side. They travel only through Ray."""
+def listen_encrypted(keys: Keys, host: str, admit: Callable[[socket.socket, bytes], None]) -> str:
+    """Listen on a free port of `host`, and return its endpoint.
 
-    listener: tuple[bytes, bytes] = field(default_factory=zmq.curve_keypair, repr=False)
-    dialer: tuple[bytes, bytes] = field(default_factory=zmq.curve_keypair, repr=False)
+    Each holder of the keys is given to `admit` with its purpose, on a thread of its own.
+    """
+    host = host.strip("[]")
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    listener = socket.create_server((host, 0), family=family, backlog=socket.SOMAXCONN)
 
-    def callback(self, domain: str, key: bytes) -> bool:
-        """Whether a client with this public key may connect. pyzmq fixes the method's name."""
-        return key == self.dialer[0]
+    def greet(raw: socket.socket) -> None:
+        end = _prepared(raw, _HANDSHAKE_S)
+        try:
+            end = tls_context(keys, True).wrap_socket(end, server_side=True)
+            end.sendall(purpose := end.recv(1))
+        except OSError:
+            end.close()
+        else:
+            admit(end, purpose)
 
-
-def _socket(context: zmq.Context, kind: int) -> zmq.Socket:
-    made = context.socket(kind)
-    made.linger = 0
-    # Connections bound what is in flight. A high-water mark would only drop results silently.
-    made.sndhwm = made.rcvhwm = 0
-    return made
-
-
-def dialing_socket(keys: Keys, kind: int = zmq.ROUTER) -> zmq.Socket:
-    made = _socket(zmq.Context.instance(), kind)
-    made.curve_publickey, made.curve_secretkey = keys.dialer
-    made.curve_serverkey = keys.listener[0]
-    return made
+    accept_forever(listener, greet)
+    return f"tcp://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
 
 
-def listening_socket(keys: Keys, host: str) -> tuple[zmq.Socket, str]:
-    """A socket on a free port of `host` that admits only the dialer's key, and its endpoint."""
-    context = zmq.Context()
-    gate = ThreadAuthenticator(context)
-    gate.start()
-    gate.configure_curve_callback(credentials_provider=keys)
-    made = _socket(context, zmq.ROUTER)
-    made.curve_publickey, made.curve_secretkey = keys.listener
-    made.curve_server = True
-    made.ipv6 = ":" in host
-    made.bind(f"tcp://[{host.strip('[]')}]:*" if made.ipv6 else f"tcp://{host}:*")
-    return made, made.getsockopt_string(zmq.LAST_ENDPOINT)
-
-
-def _dial(dialer: zmq.Socket, endpoint: str) -> None:
-    # Only where needed: an IPv6 socket cannot reach IPv4 on a machine that has IPv6 turned off.
-    dialer.ipv6 = "[" in endpoint
-    dialer.connect(endpoint)
+def dial_encrypted(
+    endpoint: str, keys: Keys, purpose: bytes, timeout: float = PROBE_S
+) -> ssl.SSLSocket | None:
+    """A connection to `endpoint`, or None if it is refused or does not answer in time."""
+    host, _, port = endpoint.removeprefix("tcp://").rpartition(":")
+    with suppress(OSError):
+        raw = _prepared(socket.create_connection((host.strip("[]"), int(port)), timeout), timeout)
+        end = tls_context(keys, False).wrap_socket(raw)
+        with suppress(OSError):
+            end.sendall(purpose)
+            if end.recv(1) == purpose:
+                return end
+        end.close()
+    return None
 
 
 def reachable(endpoints: Iterable[str], keys: Keys, timeout: float = PROBE_S) -> set[str]:
-    """The endpoints that answer a ping within `timeout` seconds."""
-    poller = zmq.Poller()
-    waiting, answered = {}, set()
-    for endpoint in endpoints:
-        probe = dialing_socket(keys, zmq.DEALER)
-        _dial(probe, endpoint)
-        probe.send(_PROBE)
-        poller.register(probe, zmq.POLLIN)
-        waiting[probe] = endpoint
-    deadline = time.monotonic() + timeout
-    while waiting and (left := deadline - time.monotonic()) > 0:
-        for probe, _ in poller.poll(math.ceil(left * 1e3)):
-            poller.unregister(probe)
-            answered.add(waiting.pop(probe))
-            probe.close()
-    for probe in waiting:
-        probe.close()
-    return answered
+    """The endpoints that admit these keys within `timeout` seconds."""
+
+    def answers(endpoint: str) -> bool:
+        if end := dial_encrypted(endpoint, keys, FOR_CALLS, timeout):
+            end.close()
+        return end is not None
+
+    endpoints = list(endpoints)
+    with ThreadPoolExecutor(_MOST_DIALS_AT_ONCE) as threads:
+        answered = list(threads.map(answers, endpoints))
+    return {endpoint for endpoint, yes in zip(endpoints, answered, strict=True) if yes}
 
 
-class Router:
-    """A ROUTER socket that feeds a mailbox, and answers the pings of `reachable`."""
+def _prepared(raw: socket.socket, timeout: float) -> socket.socket:
+    raw.settimeout(timeout)
+    with suppress(OSError):
+        raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return raw
 
-    def __init__(self, mailbox: Mailbox, router: zmq.Socket) -> None:
+
+class EncryptedPeer(Peer):
+    """One end of a connection for rounds. Each frame follows its length."""
+
+    def __init__(self, mailbox: Mailbox, end: socket.socket) -> None:
+        end.setblocking(False)
         self._mailbox = mailbox
-        self.socket = router
-        self._numbers = count()
-        mailbox.watch(router.fileno(), self._read)
-        self.recheck()
-
-    def connect(self, endpoint: str) -> Peer:
-        identity = b"%d" % next(self._numbers)
-        self.socket.setsockopt(zmq.CONNECT_ROUTING_ID, identity)
-        _dial(self.socket, endpoint)
-        self.recheck()
-        return _RouterPeer(self, identity, endpoint)
-
-    def recheck(self) -> None:
-        """Any use of the socket may swallow the signal that a frame has come."""
-        self._mailbox.unchecked.add(self._read)
-
-    def _read(self, found: list[Delivery]) -> None:
-        router = self.socket
-        for _ in range(_MOST_FRAMES_AT_ONCE):
-            if not cast(int, router.get(_EVENTS)) & _READABLE:
-                return
-            peer, frame = _RouterPeer(self, router.recv(_NO_WAIT)), router.recv(_NO_WAIT)
-            if frame == _PROBE:
-                peer.send(Ack(0, 0, False))
-            else:
-                found.append((peer, unpack(frame)))
-        self.recheck()
-
-
-class _RouterPeer(Peer):
-    def __init__(self, router: Router, identity: bytes, endpoint: str | None = None) -> None:
-        self._router = router
-        self._identity = identity
-        self._endpoint = endpoint
-
-    def send(self, message: Message) -> None:
-        send = self._router.socket.send
-        send(self._identity, _MORE)
-        # Copying is cheaper than the thread that pyzmq wakes to release an uncopied frame.
-        send(pack(message))
-        self._router.recheck()
+        self._socket, self._descriptor = end, end.fileno()
+        self._backlog: deque[memoryview] = deque()
+        self._waiting_for_room = False
+        self._length = memoryview(bytearray(_LENGTH.size))
+        self._frame: np.ndarray | None = None
+        self._unfilled = self._length
+        mailbox.watch(self._descriptor, self._on_ready)
 
     def close(self) -> None:
-        if self._endpoint:
-            with suppress(zmq.ZMQError):
-                self._router.socket.disconnect(self._endpoint)
-            self._router.recheck()
+        if not self.broken:
+            self.broken = True
+            self._mailbox.forget(self._descriptor)
+            self._socket.close()
+            self._backlog.clear()
+
+    def send(self, message: Message) -> None:
+        if self.broken:
+            return
+        head, array = split(message)
+        body = memoryview(b"") if array is None or not array.size else array.data.cast("B")
+        parts = [_LENGTH.pack(len(head) + len(body)), head]
+        if len(body) < _APART_FROM_BYTES:
+            self._backlog.append(memoryview(b"".join([*parts, body])))
+        else:
+            self._backlog += memoryview(b"".join(parts)), body
+        if not self._waiting_for_room:
+            self._flush()
+
+    def _flush(self) -> None:
+        backlog, send = self._backlog, self._socket.send
+        try:
+            while backlog:
+                if (sent := send(backlog[0])) < len(backlog[0]):
+                    backlog[0] = backlog[0][sent:]
+                else:
+                    backlog.popleft()
+        except _WOULD_BLOCK:
+            pass
+        except OSError:
+            self.close()
+            return
+        if self._waiting_for_room != bool(backlog):
+            self._waiting_for_room = bool(backlog)
+            self._mailbox.watch(self._descriptor, self._on_ready, self._waiting_for_room)
+
+    def _on_ready(self, found: list[Received]) -> None:
+        if self._backlog:
+            self._flush()
+        try:
+            # To the end, as the descriptor does not show what TLS has buffered.
+            while not self.broken:
+                self._fill()
+                if self._frame is None:
+                    self._frame = np.empty(_LENGTH.unpack(self._length)[0], np.uint8)
+                    self._unfilled = self._frame.data
+                else:
+                    found.append((self, unpack(self._frame.data)))
+                    self._frame, self._unfilled = None, self._length
+        except _WOULD_BLOCK:
+            pass
+        except OSError:
+            self.close()
+
+    def _fill(self) -> None:
+        receive = self._socket.recv_into
+        while self._unfilled:
+            if not (count := receive(self._unfilled)):
+                raise ConnectionResetError
+            self._unfilled = self._unfilled[count:]

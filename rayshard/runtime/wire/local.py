@@ -10,11 +10,13 @@ import socket
 import struct
 import sys
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
-from rayshard.runtime.wire.mailbox import Delivery, Mailbox, Peer
+from rayshard.runtime.wire.accepting import accept_forever
+from rayshard.runtime.wire.mailbox import Mailbox, Peer, Received
 from rayshard.runtime.wire.messages import Message, split, unpack
 from rayshard.runtime.wire.shared_memory import SHARED_FROM_BYTES, Arena, Segment, locate
 
@@ -29,20 +31,25 @@ _KEPT_SEGMENTS = 3
 _NO_SIGNAL, _RIGHTS_CUT = int(getattr(socket, "MSG_NOSIGNAL", 0)), int(socket.MSG_CTRUNC)
 
 
-def listen_locally(mailbox: Mailbox) -> str | None:
-    """Admit this user's processes, and return the name to dial. None where that is not possible."""
+def listen_locally(mailbox: Mailbox, serve: Callable[[socket.socket], None]) -> str | None:
+    """Admit this user's processes, and return the name to dial. None where that is not possible.
+
+    Connections for calls are given to `serve`, each on a thread of its own.
+    """
     if sys.platform != "linux" or not hasattr(os, "memfd_create"):
         return None
     name = f"rayshard-{secrets.token_hex(16)}"
     try:
-        listener = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-        listener.bind("\0" + name)
-        listener.listen(socket.SOMAXCONN)
+        listener, for_calls = _socket(for_calls=False), _socket(for_calls=True)
+        for end in listener, for_calls:
+            end.bind(_abstract(name, end))
+            end.listen(socket.SOMAXCONN)
     except OSError:
         return None
     listener.setblocking(False)
+    accept_forever(for_calls, lambda end: serve(end) if _if_same_user(end) else None)
 
-    def admit(_: list[Delivery]) -> None:
+    def admit(_: list[Received]) -> None:
         with suppress(OSError):
             if accepted := _if_same_user(listener.accept()[0]):
                 LocalPeer(mailbox, accepted)
@@ -51,16 +58,24 @@ def listen_locally(mailbox: Mailbox) -> str | None:
     return name
 
 
-def dial_locally(name: str | None) -> socket.socket | None:
+def dial_locally(name: str | None, for_calls: bool = False) -> socket.socket | None:
     """A socket to the listener of that name, if it is on this machine and this user's."""
     if name is None or sys.platform != "linux":
         return None
-    dialer = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+    dialer = _socket(for_calls)
     dialer.setblocking(False)
-    if dialer.connect_ex("\0" + name):
+    if dialer.connect_ex(_abstract(name, dialer)):
         dialer.close()
         return None
     return _if_same_user(dialer)
+
+
+def _socket(for_calls: bool) -> socket.socket:
+    return socket.socket(socket.AF_UNIX, socket.SOCK_STREAM if for_calls else socket.SOCK_SEQPACKET)
+
+
+def _abstract(name: str, end: socket.socket) -> str:
+    return f"\0{name}-{end.type:d}"
 
 
 def _if_same_user(end: socket.socket) -> socket.socket | None:
@@ -150,7 +165,7 @@ class LocalPeer(Peer):
             self._waiting_for_room = bool(self._backlog)
             self._mailbox.watch(self._descriptor, self._on_ready, self._waiting_for_room)
 
-    def _on_ready(self, found: list[Delivery]) -> None:
+    def _on_ready(self, found: list[Received]) -> None:
         if self._backlog:
             self._flush()
         try:

@@ -50,20 +50,18 @@ def ray_peer(deliver: Callable[[bytes], object]) -> Peer:
 
 
 # A message, and who to answer, where its channel tells.
-Delivery = tuple[Peer | None, Message]
-Reader = Callable[[list[Delivery]], None]
+Received = tuple[Peer | None, Message]
+Reader = Callable[[list[Received]], None]
 
 
 class Mailbox:
-    """Any thread may call `put`. The other methods are for one thread at a time."""
+    """Any thread may `put`, `call_soon` and `wake`. The rest is for one thread at a time."""
 
     def __init__(self) -> None:
         self._poll = select.poll()
         self._readers: dict[int, Reader] = {}
         self._writing: set[int] = set()
-        # Readers to call once more before waiting, as their descriptors do not tell everything.
-        self.unchecked: set[Reader] = set()
-        self._queue: deque[Message] = deque()
+        self._queue: deque[Message | Callable[[], object]] = deque()
         self._bell, self._ringer = socket.socketpair()
         self._ringer.setblocking(False)
         self.watch(self._bell.fileno(), self._read_queue)
@@ -85,30 +83,38 @@ class Mailbox:
 
     def put(self, message: Message) -> None:
         self._queue.append(message)
+        self.wake()
+
+    def call_soon(self, function: Callable[[], object]) -> None:
+        """Have the thread that reads the mailbox call `function`."""
+        self._queue.append(function)
+        self.wake()
+
+    def wake(self) -> None:
+        """End the present or the next wait."""
         with suppress(BlockingIOError):
             self._ringer.send(b"!")
 
     def wait(self, timeout: float) -> float:
         """Wait, if it can, without `receive`'s rounding to milliseconds. Returns what is left."""
-        if self.unchecked or self._writing or max(self._readers) >= _SELECT_LIMIT:
+        if self._writing or max(self._readers) >= _SELECT_LIMIT:
             return timeout
         select.select(self._readers, (), (), timeout)
         return 0.0
 
-    def receive(self, timeout: float | None) -> list[Delivery]:
+    def receive(self, timeout: float | None) -> list[Received]:
         """The messages that have come. It waits up to `timeout`, but may return early with none."""
-        found: list[Delivery] = []
-        if self.unchecked:
-            readers, self.unchecked = self.unchecked, set()
-            for check in readers:
-                check(found)
-        wait_ms = 0 if found else None if timeout is None else math.ceil(timeout * 1e3)
+        found: list[Received] = []
+        wait_ms = None if timeout is None else math.ceil(timeout * 1e3)
         for descriptor, _ in self._poll.poll(wait_ms):
             if reader := self._readers.get(descriptor):
                 reader(found)
         return found
 
-    def _read_queue(self, found: list[Delivery]) -> None:
+    def _read_queue(self, found: list[Received]) -> None:
         self._bell.recv(4096)
         while self._queue:
-            found.append((None, self._queue.popleft()))
+            if callable(item := self._queue.popleft()):
+                item()
+            else:
+                found.append((None, item))

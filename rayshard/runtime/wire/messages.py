@@ -15,10 +15,11 @@ WARM_UP = -1
 
 
 class Task(NamedTuple):
-    """Multiply `blocks` by `array`, each from its row in `starts`, or else from the first.
+    """Apply `operation` to `blocks` and `array`. Their columns begin at `starts`, or else at 0.
 
-    Both are int64. Blocks that are `shipped` follow as Rows; others are on the node. A finished
-    chunk waits up to `hold_s` for the next ones, so that a quick node sends one message.
+    Both are int64. The blocks are `chunks` chunks of the slot, from `first_chunk` on. Those that
+    are `shipped` follow as Rows; others are on the node. A finished chunk waits up to `hold_s` for
+    the next ones, so that a quick node sends one message.
     """
 
     connection: int
@@ -27,10 +28,11 @@ class Task(NamedTuple):
     slot: int
     job: int
     round_index: int
+    first_chunk: int
     chunks: int
     chunk_rows: int
     shipped: bool
-    transposed: bool
+    operation: int
     hold_s: float
     blocks: bytes
     starts: bytes
@@ -87,17 +89,20 @@ class Ack(NamedTuple):
 
 
 class Request(NamedTuple):
-    """From the driver to a master: multiply by `array`."""
+    """From the driver to a master: apply `operation` to `array`."""
 
     sequence: int
     job: int
     round_index: int
-    transposed: bool
+    operation: int
     array: np.ndarray
 
 
 class Answer(NamedTuple):
-    """From a master to the driver: a product and its round's log, which is empty on failure."""
+    """From a master to the driver: a product and its round's log, which is empty on failure.
+
+    The product is empty if Aᴴ A x must take two trips.
+    """
 
     sequence: int
     log: bytes

@@ -7,18 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rayshard.runtime.wire.channels import Address, Channels, Dialer, listen
+from rayshard.runtime.wire.channels import peer_on
+from rayshard.runtime.wire.local import LocalPeer
 from rayshard.runtime.wire.mailbox import Mailbox, Peer
 from rayshard.runtime.wire.messages import Answer, Request
 from rayshard.runtime.wire.shared_memory import Arena
 
 
-def serve_requests(
-    channels: Channels, host: str, answer: Callable[[Request, Peer], Answer]
-) -> Address:
-    """Answer requests on a thread of their own."""
-    mailbox = Mailbox()
-    address = listen(mailbox, channels, host)
+def serve_requests(mailbox: Mailbox, answer: Callable[[Request, Peer], Answer]) -> None:
+    """Answer the requests that come to `mailbox`, on a thread of their own."""
 
     def serve() -> None:
         while True:
@@ -28,23 +25,20 @@ def serve_requests(
                     peer.send(answer(request, peer))
 
     threading.Thread(target=serve, name="rayshard-requests", daemon=True).start()
-    return address
 
 
 class Requester:
     """The driver's end. Only the latest request is waited for. Its answer lasts until the next."""
 
-    def __init__(self, channels: Channels, route: socket.socket | str) -> None:
+    def __init__(self, end: socket.socket) -> None:
         self._mailbox = Mailbox()
-        self._dialer = Dialer(self._mailbox, channels)
-        self._peer = self._dialer.connect(route)
-        self._arena = None if isinstance(route, str) else Arena()
+        self._peer = peer_on(self._mailbox, end)
+        self._arena = Arena() if isinstance(self._peer, LocalPeer) else None
         self.sequence = self._answered = 0
 
     def __del__(self) -> None:
         # Not when the master is closed: another thread may be waiting on the socket just then.
         self._peer.close()
-        self._dialer.close()
 
     @property
     def broken(self) -> bool:

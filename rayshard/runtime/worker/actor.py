@@ -1,23 +1,26 @@
-"""The worker actor. Ray calls set it up and fill it; rounds reach it by any channel."""
+"""The worker actor. Masters join it by Ray. Rounds and rows reach it by any channel."""
 
 import gc
 import os
 import sys
-from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import ray
 from threadpoolctl import threadpool_limits
 
-from rayshard.coding.blocks import Piece
+from rayshard.cgroups import usable_cores
+from rayshard.errors import RayshardError
 from rayshard.memory import available_bytes
-from rayshard.runtime.wire.channels import Address, Channels, listen
+from rayshard.runtime.rows import SharedRows
+from rayshard.runtime.wire.channels import Address, Channels, by_ray
 from rayshard.runtime.wire.mailbox import Mailbox, ray_peer
 from rayshard.runtime.wire.messages import unpack
 from rayshard.runtime.worker.monitor import Monitor
 from rayshard.runtime.worker.server import Client, TaskServer
-from rayshard.runtime.worker.shards import Fill, NodeJob, Shards
+from rayshard.runtime.worker.service import Served, WorkerService
+from rayshard.runtime.worker.shards import Shards
 
 _CROWDED_CPUS = 1 / 8
 
@@ -47,17 +50,22 @@ class WorkerContact:
 
 
 class WorkerActor(Monitor):
-    """Keeps each master's shards under that master's key, so they outlive its restart."""
+    """A worker with a share of `cpus`, one of `neighbours` on its machine, itself included.
 
-    def __init__(self, name: str, channels: Channels, cpus: float) -> None:
+    It keeps each master's shards under that master's key, so they outlive its restart.
+    """
+
+    def __init__(self, name: str, channels: Channels, cpus: float, neighbours: int = 1) -> None:
         super().__init__()
-        if cpus >= 2:
-            threadpool_limits(int(cpus))
+        # Its own threads divide every product, sparse ones too.
+        threadpool_limits(1)
+        cores = _cores(cpus, neighbours)
         self._info = WorkerInfo(name, os.getpid(), ray.util.get_node_ip_address())
-        self._shards: dict[int, Shards] = {}
+        self._channels = channels
+        self._service = WorkerService(name, channels, cores)
         self._connections: dict[int, int] = {}
-        self._server = TaskServer(Mailbox())
-        self._address = listen(self._server.mailbox, channels, self._info.host)
+        self._server = TaskServer(Mailbox(), cores)
+        self._address = channels.listen(self._info.host, self._server.mailbox, self._service)
         self._server.start()
         if self._address.endpoint and cpus < _CROWDED_CPUS and sys.platform == "linux":
             # Ray wakes this thread 100 times a second. Dozens of them would hold up the rounds,
@@ -69,45 +77,45 @@ class WorkerActor(Monitor):
     def describe(self) -> tuple[WorkerInfo, Address]:
         return self._info, self._address
 
+    def set_cpus(self, cpus: float, neighbours: int = 1) -> None:
+        """Its share has changed, as another worker has come to its machine or has left."""
+        self._service.cores = cores = _cores(cpus, neighbours)
+        self._server.mailbox.call_soon(partial(self._server.cores.resize, cores))
+
     def available_bytes(self) -> int:
         return available_bytes()
 
     def deliver(self, frame: bytes) -> None:
         self._server.mailbox.put(unpack(frame))
 
-    def join(self, key: int, connection: int, master: Any) -> dict[int, dict[int, int]]:
+    def answer(self, method: str, arguments: tuple[Any, ...]) -> tuple[Any, RayshardError | None]:
+        return self._service.answer(method, arguments)
+
+    def join(
+        self, key: int, connection: int, master: Any, address: Address, rows: SharedRows
+    ) -> dict[int, dict[int, int]]:
         """Serve this master on `connection`, and on no earlier one. Returns what it has here."""
-        shards = self._shards.setdefault(key, Shards())
+        earlier = self._service.served.get(key)
+        shards = earlier.shards if earlier else Shards()
+        shards.start_afresh()
+        self._service.served[key] = Served(
+            shards, rows, self._channels.caller(address, by_ray(master))
+        )
         self._server.clients.pop(self._connections.get(key, -1), None)
         self._connections[key] = connection
         self._server.clients[connection] = Client(shards.jobs, ray_peer(master.deliver.remote))
         return shards.held()
 
-    def begin_fill(
-        self,
-        key: int,
-        fill: Fill,
-        job: NodeJob,
-        keep: Collection[int],
-        new: Sequence[int],
-        new_bytes: int,
-    ) -> None:
-        self._shards[key].begin(fill, job, keep, new, new_bytes)
-
-    def store(self, key: int, fill: Fill, pieces: dict[int, Piece]) -> None:
-        self._shards[key].store(fill, pieces)
-
-    def finish_fill(self, key: int, fill: Fill) -> dict[int, int]:
-        return self._shards[key].finish(fill)
-
-    def fetch(self, key: int, job: int, blocks: Sequence[int], rows: slice) -> list[Any]:
-        return self._shards[key].fetch(job, blocks, rows)
-
     def close_job(self, key: int, job: int) -> None:
-        if key in self._shards:
-            self._shards[key].drop(job)
+        if served := self._service.served.get(key):
+            served.shards.drop(job)
 
     def release(self, key: int) -> None:
         """Forget a master and free its shards."""
-        self._shards.pop(key, None)
+        self._service.forget(key)
         self._server.clients.pop(self._connections.pop(key, -1), None)
+
+
+def _cores(cpus: float, neighbours: int) -> int:
+    """Ray may count cores that the process's affinity or its container's quota forbid."""
+    return max(1, int(min(cpus, usable_cores() / neighbours)))

@@ -1,39 +1,109 @@
-"""The steps that compute a task. Most tasks repeat an earlier one, so a node keeps them."""
+"""The steps that compute a task, and one run through them on any number of threads."""
 
+import threading
 from collections.abc import Sequence
 
 import numpy as np
 
-from rayshard.coding.blocks import Block, Step
+from rayshard.coding.blocks import STEP_PRODUCTS, Block, Step
+from rayshard.coding.operation import Operation
 
 
 class Program:
-    """Chunk c takes the steps up to `step_ends[c]`, and gives rows `row_ends[c : c + 2]`."""
+    """A task's steps. Most tasks repeat an earlier one, so a node keeps them.
 
-    def __init__(self, width: int, transposed: bool) -> None:
-        self._width = width
-        self._transposed = transposed
+    Chunk c takes the steps up to `step_ends[c]`, and gives rows `row_ends[c : c + 2]`. A sum is
+    one chunk.
+    """
+
+    def __init__(self, operation: Operation, width: int, most_work: int = STEP_PRODUCTS) -> None:
+        self.operation = operation
+        self._sizes = width, most_work
+        self._rows = 0
         self.steps: list[Step] = []
         self.step_ends: list[int] = []
         self.row_ends = [0]
         self.work = 0
 
     def add_chunk(self, blocks: Sequence[Block], starts: Sequence[int] = ()) -> None:
-        """Each block reads the vectors from its row in `starts`, or else from the first."""
-        end = self.row_ends[-1]
+        """The blocks' rows follow each other. Their columns begin at `starts`, or else at 0."""
+        end = 0
         for index, block in enumerate(blocks):
-            start = starts[index] if starts else 0
-            for work, multiply, matrix, reads, writes in block.steps(self._width, self._transposed):
-                parts = _moved(reads, start), _moved(writes, end)
+            read_from, written_from = self.operation.sides(
+                self._rows, starts[index] if starts else 0
+            )
+            for work, multiply, matrix, reads, writes in block.steps(self.operation, *self._sizes):
+                parts = _moved(reads, read_from), _moved(writes, written_from)
                 self.steps.append(Step(work, multiply, matrix, *parts))
                 self.work += work
-            end += block.shape[self._transposed]
+                end = max(end, parts[1].stop)
+            self._rows += block.shape[0]
         self.step_ends.append(len(self.steps))
         self.row_ends.append(end)
 
-    def run(self, vectors: np.ndarray, out: np.ndarray, steps: slice = slice(None)) -> None:
-        for _, multiply, matrix, reads, writes in self.steps[steps]:
-            multiply(matrix, vectors[reads], out[writes])
+    def run(self, vectors: np.ndarray, out: np.ndarray) -> None:
+        """All of it, on this thread."""
+        total = self.blank(out)
+        for _, multiply, matrix, reads, writes in self.steps:
+            multiply(matrix, vectors[reads], total[writes])
+        if total is not out:
+            out[:] = total
+
+    def blank(self, out: np.ndarray, apart: bool = False) -> np.ndarray:
+        """Where steps write. A sum starts at zero, in double precision, and `apart` from `out`."""
+        if not self.operation.sums:
+            return out
+        if apart or out.dtype.char in "fF":
+            return np.zeros(out.shape, np.result_type(out, np.float64))
+        out[:] = 0
+        return out
+
+
+class Run:
+    """One run of a `program`, which may still grow. Threads take its steps in turn.
+
+    The first `done` steps are finished.
+    """
+
+    def __init__(self, program: Program, vectors: np.ndarray, out: np.ndarray) -> None:
+        self._program = program
+        self._vectors = vectors
+        self._out = out
+        self._turn = threading.Lock()
+        self._taken = self.done = 0
+        self._done_early: set[int] = set()
+        self._totals: dict[int, np.ndarray] = {}
+
+    @property
+    def steps_left(self) -> int:
+        """Those that no thread has taken."""
+        return len(self._program.steps) - self._taken
+
+    def step(self, thread: int) -> int | None:
+        """Do the next step and return its work, or None if there is none. Threads count from 0."""
+        with self._turn:
+            if (index := self._taken) == len(self._program.steps):
+                return None
+            self._taken += 1
+        if (total := self._totals.get(thread)) is None:
+            total = self._totals[thread] = self._program.blank(self._out, apart=thread > 0)
+        work, multiply, matrix, reads, writes = self._program.steps[index]
+        multiply(matrix, self._vectors[reads], total[writes])
+        with self._turn:
+            self._done_early.add(index)
+            while self.done in self._done_early:
+                self._done_early.remove(self.done)
+                self.done += 1
+        return work
+
+    def add_up(self) -> None:
+        """Once every step is done, put the threads' parts of a sum together."""
+        if self._program.operation.sums:
+            total, *others = (self._totals[thread] for thread in sorted(self._totals))
+            for other in others:
+                total += other
+            if total is not self._out:
+                self._out[:] = total
 
 
 def _moved(rows: slice, by: int) -> slice:

@@ -13,13 +13,17 @@ import numpy as np
 
 from rayshard.runtime.wire.mailbox import Mailbox, Peer
 from rayshard.runtime.wire.messages import Ack, Cancel, Message, Ping, Rows, Task
+from rayshard.runtime.worker.cores import Cores
 from rayshard.runtime.worker.shards import NodeJob
 from rayshard.runtime.worker.task import RunningTask, result_at_once
 
 
 @dataclass
 class Client:
-    """One master as a node sees it. `served` is compute time received, over the master's share."""
+    """One master as a node sees it. `served` is compute time received, over the master's share.
+
+    Its `tasks` go by their slot and their first chunk.
+    """
 
     jobs: dict[int, NodeJob]
     peer: Peer
@@ -27,7 +31,7 @@ class Client:
     epoch: int = -1
     results: int = 0
     served: float = 0.0
-    tasks: dict[int, RunningTask] = field(default_factory=dict)
+    tasks: dict[tuple[int, int], RunningTask] = field(default_factory=dict)
 
 
 def _give_way() -> None:
@@ -38,14 +42,15 @@ def _give_way() -> None:
 
 
 class TaskServer:
-    """Serves any number of masters on one thread, dividing its compute time by their shares.
+    """The task loop. It serves any number of masters, dividing its compute time by their shares.
 
     It never sleeps through an injected delay: it holds the result back and keeps listening.
     Other threads may add and remove `clients`, which go by their connection's number.
     """
 
-    def __init__(self, mailbox: Mailbox) -> None:
+    def __init__(self, mailbox: Mailbox, cores: int = 1) -> None:
         self.mailbox = mailbox
+        self.cores = Cores(cores)
         self.clients: dict[int, Client] = {}
         self._served = 0.0
         self._idle = True
@@ -76,12 +81,12 @@ class TaskServer:
         self._compute(busy)
         wake = math.inf
         for client in busy:
-            for slot, task in list(client.tasks.items()):
+            for key, task in list(client.tasks.items()):
                 while task.next_due <= (now := time.monotonic()):
                     client.results += 1
                     client.peer.send(task.take_result(client.seen, now))
                 if task.finished:
-                    del client.tasks[slot]
+                    del client.tasks[key]
                 else:
                     wake = min(wake, 0 if task.has_work else task.next_due)
         self._idle = not any(client.tasks for client in busy)
@@ -109,13 +114,13 @@ class TaskServer:
         # After a gap in the numbering, the rows of any open task are incomplete.
         if client.tasks and (message.sequence != client.seen + 1 or isinstance(message, Cancel)):
             worked_s = time.monotonic() - min(task.started for task in client.tasks.values())
-            client.tasks.clear()
+            self._end_tasks(client)
         client.seen = message.sequence
 
         if isinstance(message, Task):
             answer_now = not self._begin(client, message)
         elif isinstance(message, Rows):
-            task = client.tasks.get(message.slot) if message.epoch == client.epoch else None
+            task = client.tasks.get((message.slot, 0)) if message.epoch == client.epoch else None
             if task:
                 self._join_queue(client)
                 task.add_rows(message.array, time.monotonic())
@@ -129,7 +134,7 @@ class TaskServer:
     def _begin(self, client: Client, task: Task) -> bool:
         if task.epoch != client.epoch:
             client.epoch, client.results = task.epoch, 0
-            client.tasks.clear()
+            self._end_tasks(client)
             # The master has moved on, so it reads no more of the earlier results.
             client.peer.recycle()
         self._join_queue(client)
@@ -137,9 +142,12 @@ class TaskServer:
         try:
             job = client.jobs[task.job]
             # With others waiting, their shares decide whose turn it is.
-            result = self._idle and result_at_once(task, job, client.seen, now, allocate)
+            result = self._idle and result_at_once(
+                task, job, self.cores, client.seen, now, allocate
+            )
             if not result:
-                client.tasks[task.slot] = RunningTask(task, job, now, allocate)
+                running = RunningTask(task, job, self.cores, now, allocate)
+                client.tasks[task.slot, task.first_chunk] = running
                 self._idle = False
                 return True
         except KeyError:
@@ -147,6 +155,11 @@ class TaskServer:
         client.results += 1
         client.peer.send(result)
         return True
+
+    def _end_tasks(self, client: Client) -> None:
+        if client.tasks:
+            self.cores.stop()
+            client.tasks.clear()
 
     def _join_queue(self, client: Client) -> None:
         # A master earns no credit while it has nothing to compute.

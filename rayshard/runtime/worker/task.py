@@ -2,57 +2,77 @@
 
 import math
 import time
+from bisect import bisect_left, bisect_right
+from functools import cache
 
 import numpy as np
 
-from rayshard.coding.blocks import STEP_PRODUCTS, unpacked
 from rayshard.coding.encoding import Allocate
+from rayshard.coding.operation import Operation
+from rayshard.coding.pieces import unpacked
 from rayshard.runtime.wire.messages import WARM_UP, Result, Task
+from rayshard.runtime.worker.cores import Cores
 from rayshard.runtime.worker.injection import Injection, inject
-from rayshard.runtime.worker.program import Program
+from rayshard.runtime.worker.program import Program, Run
 from rayshard.runtime.worker.shards import NodeJob
 
 
 def result_at_once(
-    task: Task, job: NodeJob, seen: int, started: float, allocate: Allocate
+    task: Task, job: NodeJob, cores: Cores, seen: int, started: float, allocate: Allocate
 ) -> Result | None:
     """The whole result of a task that is one slice of work and one message. Most tasks are."""
-    if task.shipped or job.delays or not (task.hold_s or task.chunks == 1):
+    if task.shipped or job.terms.delays or not (task.hold_s or task.chunks == 1):
         return None
-    program, vectors = job.program(task), task.array
-    if program.work > STEP_PRODUCTS:
+    program, vectors = job.program(task, cores.step_work), task.array
+    if program.work > cores.step_work:
         return None
     out = allocate((program.row_ends[-1], vectors.shape[1]), vectors.dtype)
     program.run(vectors, out)
     ready_s, chunks = time.monotonic() - started, task.chunks
-    address = task.connection, seen, task.epoch, task.slot
-    return Result(*address, 0, chunks, 0.0, ready_s / chunks, ready_s, out)
+    address = task.connection, seen, task.epoch, task.slot, task.first_chunk
+    return Result(*address, chunks, 0.0, ready_s / chunks, ready_s, out)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Once glibc has freed this much at once, it keeps the pages that shipped rows arrive in."""
+    np.empty(31 << 20, np.uint8)
 
 
 class RunningTask:
-    """Times count from `started`, the moment the node got the task.
+    """A task under way. Times count from `started`, the moment the node got it.
 
     Raises KeyError if the node lacks one of the blocks.
     """
 
-    def __init__(self, task: Task, job: NodeJob, started: float, allocate: Allocate) -> None:
+    def __init__(
+        self, task: Task, job: NodeJob, cores: Cores, started: float, allocate: Allocate
+    ) -> None:
+        self._cores = cores
         self._task = task
         self.started = started
-        self.compute_share = job.compute_share
+        self.compute_share = job.terms.compute_share
         self._arriving: list[np.ndarray] = []
+        if task.shipped:
+            _keep_freed_memory()
         width = task.array.shape[1]
-        self._program = Program(width, False) if task.shipped else job.program(task)
+        self._program = (
+            Program(Operation.FORWARD, width, cores.step_work)
+            if task.shipped
+            else job.program(task, cores.step_work)
+        )
         self._link_s = [] if task.shipped else [0.0] * task.chunks
         self._compute_s = [0.0] * task.chunks
-        self._steps_done = self._computed = self._sent = 0
+        self._computed = self._sent = 0
         self._held_until = started + task.hold_s
         self._injected = Injection(*[[0.0] * task.chunks] * 3)
-        if job.delays is not None and task.round_index != WARM_UP:
+        if job.terms.delays is not None and task.round_index != WARM_UP:
             shape = task.chunks, task.chunk_rows, task.shipped
-            shares = job.compute_share, job.bandwidth_share
-            self._injected = inject(job.delays, task.round_index, *shape, *shares)
+            shares = job.terms.compute_share, job.terms.bandwidth_share
+            self._injected = inject(job.terms.delays, task.round_index, *shape, *shares)
         rows = task.chunks * task.chunk_rows if task.shipped else self._program.row_ends[-1]
         self._out = allocate((rows, width), task.array.dtype)
+        self._run = Run(self._program, task.array, self._out)
 
     @property
     def finished(self) -> bool:
@@ -60,7 +80,7 @@ class RunningTask:
 
     @property
     def has_work(self) -> bool:
-        return self._steps_done < len(self._program.steps)
+        return self._computed < len(self._program.step_ends)
 
     @property
     def next_due(self) -> float:
@@ -82,19 +102,20 @@ class RunningTask:
 
     def compute_slice(self) -> range:
         """Work for about a millisecond, and return the chunks worked on."""
-        program, begin, first = self._program, self._steps_done, self._computed
-        end, last, work = begin, first, 0
-        for step in program.steps[begin:]:
-            if end > begin and work + step.work > STEP_PRODUCTS:
+        run, ends, first, work = self._run, self._program.step_ends, self._computed, 0
+        self._cores.help_with(run)
+        # Without a hold, a finished chunk must leave at once.
+        last_end = ends[-1] if self._task.hold_s else ends[first]
+        while 2 * work <= self._cores.step_work and run.done < last_end:
+            if (done := run.step(0)) is None:
+                self._cores.stop()
                 break
-            end, last, work = end + 1, self._computed, work + step.work
-            if end == program.step_ends[last]:
-                self._computed += 1
-                if not self._task.hold_s:
-                    break
-        program.run(self._task.array, self._out, slice(begin, end))
-        self._steps_done = end
-        return range(first, last + 1)
+            work += done
+        self._computed = bisect_right(ends, run.done)
+        if self._computed == self._task.chunks:
+            self._cores.stop()
+            run.add_up()
+        return range(first, bisect_left(ends, run.done, first, len(ends) - 1) + 1)
 
     def charge(self, chunks: range, seconds: float) -> None:
         for chunk in chunks:
@@ -114,7 +135,7 @@ class RunningTask:
             seen,
             task.epoch,
             task.slot,
-            first,
+            task.first_chunk + first,
             last + 1 - first,
             max(self._link_s[last], injected.link_s[last]),
             max(self._compute_s[last], injected.compute_s[last]),

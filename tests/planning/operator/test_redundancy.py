@@ -58,19 +58,32 @@ def test_any_tolerated_failure_leaves_enough_blocks(redundancy, rows, nodes, tol
 
 
 @pytest.mark.parametrize("tolerate", [0, 1, 2, 7])
-def test_equal_workers_hold_four_blocks_each(tolerate):
-    plan = PARITY.first_plan("m", 10_000, team(WORKERS), tolerate)
-    assert (plan.plain_blocks, loads(plan)) == (4 * (8 - tolerate), [4] * 8)
+def test_equal_workers_compute_equal_plain_shares_and_hold_the_least_that_will_do(tolerate):
+    plan = PARITY.first_plan("m", 100_000, team(WORKERS), tolerate)
+    assert loads(plan) == [plan.plain_blocks / (8 - tolerate)] * 8
+    calm = [node.calm_blocks for node in plan.nodes]
+    assert sum(calm, ()) == tuple(range(plan.plain_blocks))
+    assert {len(blocks) for blocks in calm} == {plan.plain_blocks / 8}
+
+
+def test_two_workers_mirror_each_other_and_need_no_parity():
+    plan = PARITY.first_plan("m", 60, team(WORKERS[:2]), 1)
+    assert [node.blocks for node in plan.nodes] == [(0, 1, 2, 3, 4, 5), (3, 4, 5, 0, 1, 2)]
+
+
+def shares(plan):
+    return pytest.approx([load / plan.plain_blocks for load in loads(plan)], abs=0.03)
 
 
 def test_loads_follow_speed_up_to_that_of_the_best_survivor():
     unequal = team(WORKERS[:4], speeds=[1, 2, 3, 9])
-    assert loads(PARITY.first_plan("m", 6000, unequal, 0)) == [4, 8, 12, 36]
-    assert loads(PARITY.first_plan("m", 6000, unequal, 1)) == [4, 8, 12, 12]
+    assert shares(PARITY.first_plan("m", 9000, unequal, 0)) == [1 / 15, 2 / 15, 3 / 15, 9 / 15]
+    assert shares(PARITY.first_plan("m", 9000, unequal, 1)) == [1 / 6, 2 / 6, 3 / 6, 3 / 6]
 
 
 def test_a_crowded_host_holds_no_more_than_the_others_can_replace():
-    assert loads(PARITY.first_plan("m", 999, team(WORKERS[:6], "aaaabb"), 1)) == [2, 2, 2, 2, 4, 4]
+    plan = PARITY.first_plan("m", 900, team(WORKERS[:6], "aaaabb"), 1)
+    assert sum(loads(plan)[:4]) == sum(loads(plan)[4:]) == plan.plain_blocks
 
 
 @pytest.mark.parametrize("workers", [2, 4, 7])

@@ -57,11 +57,12 @@ def test_a_killed_worker_is_replaced_and_refilled(cluster, patient, eventually, 
     assert patient.tolerance == 1
 
 
-def test_a_corrupt_shard_is_caught_and_sent_again(cluster, patient, eventually):
+def test_a_corrupt_shard_is_caught_and_sent_again(cluster, patient, eventually, caplog):
     eventually(lambda: "w1" in checked(patient).answered)
     ray.get(corrupt(cluster, "w1", shard=True, damage=1e-6))
     eventually(lambda: checked(patient).nodes[0].status == "corrupt")
     eventually(lambda: checked(patient).nodes[0].used)
+    assert "A result of w1 failed its checksum" in caplog.text
 
 
 def test_a_killed_master_is_restarted_and_its_product_retried(patient):

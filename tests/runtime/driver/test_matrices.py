@@ -1,12 +1,16 @@
 """Sparse matrices, row sources and files, on real workers."""
 
+import importlib
 import os
 import signal
 import threading
+import time
 
 import h5py
 import numpy as np
+import psutil
 import pytest
+import ray
 import scipy.sparse
 import zarr
 from scipy.sparse import linalg
@@ -138,3 +142,135 @@ def test_a_source_too_big_for_the_machines_is_refused_before_it_is_read(cluster)
     source = rayshard.RowSource(lambda start, stop: np.ones((stop - start, 10)), (10**13, 10))
     with pytest.raises(rayshard.InputError, match="too big for memory"):
         cluster.operator(source)
+
+
+def test_one_set_of_shards_serves_every_product_with_any_worker_silent(cluster, frozen):
+    x = RNG.standard_normal(200)
+    with cluster.operator(DENSE, patience=600) as op:
+        stored = op.stored_bytes
+        assert stored == 1.5 * DENSE.nbytes
+        for worker in cluster.workers:
+            with frozen(worker.pid):
+                for _ in range(2):
+                    np.testing.assert_allclose((op.H @ op) @ x, DENSE.T @ (DENSE @ x), atol=1e-8)
+                    agrees(op, DENSE)
+                last = op.last_round
+            assert (last.recomputed_rows, last.parity_rows) == (0, 1000)
+            assert worker.name not in last.answered
+        assert op.stored_bytes == stored
+
+
+def test_a_coded_adjoint_has_shards_of_its_own_even_when_the_source_is_gone(
+    cluster, tmp_path, monkeypatch, frozen, caplog
+):
+    monkeypatch.setattr("rayshard.runtime.driver.matrix.SMALL_BYTES", 0)
+    zarr.save_array(tmp_path / "A.zarr", DENSE)
+    with cluster.operator(tmp_path / "A.zarr", adjoint="coded", patience=600) as op:
+        stored = op.stored_bytes
+        zarr.open_array(tmp_path / "A.zarr", mode="r+")[:] = 1
+        agrees(op, DENSE)
+        assert op.stored_bytes == pytest.approx(2 * stored, rel=0.05)
+        with frozen(cluster.workers[2].pid):
+            agrees(op, DENSE)
+    assert "rebuilt from the workers' shards" in caplog.text
+
+
+def test_each_row_is_read_once_and_a_repair_reads_only_the_lost_ones(cluster, tmp_path, eventually):
+    def read(start, stop, log=tmp_path / "reads"):
+        with log.open("a") as file:
+            print(os.getpid(), stop - start, file=file)
+        return np.cos(np.arange(start, stop)[:, np.newaxis] * np.arange(50))
+
+    def rows_read():
+        reads = np.loadtxt(tmp_path / "reads", int, ndmin=2)
+        (tmp_path / "reads").unlink()
+        # Single rows are samples, to compare with the program's.
+        return [reads[(reads[:, 0] == w.pid) & (reads[:, 1] > 1), 1].sum() for w in cluster.workers]
+
+    with cluster.operator(rayshard.RowSource(read, (1200, 50))) as op:
+        assert rows_read() == [400, 400, 400]
+        kill_and_wait(cluster, [op], eventually)
+        assert rows_read() == [400, 0, 0]
+        agrees(op, read(0, 1200))
+
+
+def test_a_mapped_file_that_changes_or_goes_never_gives_a_mix(
+    cluster, tmp_path, monkeypatch, frozen, eventually
+):
+    monkeypatch.setattr("rayshard.runtime.driver.matrix.SMALL_BYTES", 0)
+    path = tmp_path / "A.npy"
+    np.save(path, np.asfortranarray(DENSE))
+    mapped = np.load(path, mmap_mode="r")
+    with cluster.operator(path, patience=0.2) as op:
+        path.unlink()
+        np.save(path, np.asfortranarray(2 * DENSE))
+        with cluster.operator(mapped) as later:
+            agrees(later, DENSE)
+        os.kill(op.master_pid, signal.SIGKILL)
+        kill_and_wait(cluster, [op], eventually)
+        agrees(op, DENSE)
+    with cluster.operator(path, patience=0.2) as op:
+        np.save(path, np.asfortranarray(3 * DENSE))
+        with (
+            frozen(*(worker.pid for worker in cluster.workers[:2])),
+            pytest.raises(rayshard.InputError, match="other values for rows"),
+        ):
+            op @ np.ones(200)
+        eventually(lambda: op.tolerance == 1)
+        agrees(op, 2 * DENSE)
+
+
+def test_workers_get_the_rows_that_the_program_sees(cluster, tmp_path, monkeypatch, caplog):
+    (tmp_path / "own_kernel.py").write_text(
+        "import os\nimport numpy as np\nSCALE = 1.0\n"
+        "def by_module(a, b): return np.full((b - a, 5), SCALE)\n"
+        "def by_process(a, b): return np.full((b - a, 5), float(os.environ.get('SCALE', 1)))\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("SCALE", "5")
+    (kernel := importlib.import_module("own_kernel")).SCALE = 5.0
+    for read in kernel.by_module, kernel.by_process:
+        assert "other values" not in caplog.text
+        with cluster.operator(rayshard.RowSource(read, (200, 5))) as op:
+            agrees(op, np.full((200, 5), 5.0))
+    assert "got its rows through the master" in caplog.text
+
+
+def test_a_source_over_a_mapped_file_or_a_large_array_is_not_copied(cluster, tmp_path):
+    np.lib.format.open_memmap(tmp_path / "X.npy", "w+", float, (100, 200_000))
+    for data in np.load(tmp_path / "X.npy", mmap_mode="r"), np.zeros((100, 200_000)):
+        source = rayshard.RowSource(lambda a, b, data=data: data[a:b, :3] + 1, (100, 3))
+        before = psutil.Process().memory_info().rss
+        with cluster.operator(source) as op:
+            assert psutil.Process().memory_info().rss - before < data.nbytes / 2
+            agrees(op, np.ones((100, 3)))
+
+
+def test_workers_that_are_away_at_first_get_their_shards_later(cluster, frozen, eventually):
+    with frozen(cluster.workers[0].pid):
+        op = cluster.operator(DENSE, patience=0.2)
+        agrees(op, DENSE)
+        assert op.tolerance == 0
+    with op:
+        eventually(lambda: op.tolerance == 1 and op.stored_bytes == 1.5 * DENSE.nbytes)
+        # An answer that lies unread while the program is elsewhere is no silence.
+        with frozen(cluster.workers[1].pid):
+            agrees(op, DENSE)
+        time.sleep(0.5)
+        eventually(lambda: op.tolerance == 1)
+
+
+def test_a_worker_with_no_room_says_so(cluster):
+    def set_free_bytes(_, free):
+        from rayshard import memory
+        from rayshard.runtime.worker import shards
+
+        shards.available_bytes = (lambda: free) if free else memory.available_bytes
+
+    actor = cluster._pool.contacts["w2"].actor
+    ray.get(actor.__ray_call__.remote(set_free_bytes, 1000))
+    try:
+        with pytest.raises(rayshard.InputError, match=r"w2 on .* no room"):
+            cluster.operator(DENSE)
+    finally:
+        ray.get(actor.__ray_call__.remote(set_free_bytes, None))

@@ -217,25 +217,10 @@ def test_threads_share_operators_and_operators_share_workers(cluster, tall, tmp_
             list(threads.map(work, [(tall, TALL), (big, whole), (row, whole[7:8])] * 2))
 
 
-def test_a_mapped_matrix_is_never_taken_for_the_file_that_replaced_it(cluster, tmp_path):
-    path, x = tmp_path / "A.npy", np.ones(23)
-    np.save(path, TALL)
-    mapped = np.load(path, mmap_mode="r")
-    with cluster.operator(mapped) as earlier:
-        path.unlink()
-        np.save(path, 2 * TALL)
-        with cluster.operator(mapped) as later:
-            close(later @ x, TALL @ x)
-        close(earlier @ x, TALL @ x)
-        psutil.Process(earlier.master_pid).kill()
-        with pytest.raises(rayshard.RunError, match="was moved, replaced"):
-            earlier @ x
-
-
 def test_closing_frees_the_shards_and_the_master(cluster, tall, eventually):
     def shards():
         def count(actor):
-            return sum(len(shards.jobs) for shards in actor._shards.values())
+            return sum(len(served.shards.jobs) for served in actor._service.served.values())
 
         return ray.get(cluster._pool.contacts["w1"].actor.__ray_call__.remote(count))
 

@@ -1,24 +1,22 @@
 import socket
+import ssl
 import threading
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
 import pytest
-import zmq
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
+from scipy.sparse import csr_array
 
-from rayshard.runtime.wire.encrypted import (
-    Keys,
-    Router,
-    dialing_socket,
-    listening_socket,
-    reachable,
-)
+from rayshard.errors import RunError
+from rayshard.runtime.wire.calls import Service, UnreachableError
+from rayshard.runtime.wire.channels import Address, Channels, peer_on
+from rayshard.runtime.wire.encrypted import FOR_CALLS, reachable
+from rayshard.runtime.wire.keys import Keys
 from rayshard.runtime.wire.mailbox import Mailbox
-from rayshard.runtime.wire.messages import Ack, Ping, Rows, pack, unpack
-from rayshard.runtime.worker.server import TaskServer
+from rayshard.runtime.wire.messages import Ack, Rows, pack, unpack
 
 BLAS_TYPES = st.sampled_from(["float32", "float64", "complex64", "complex128"])
 
@@ -40,32 +38,52 @@ def test_an_array_of_objects_cannot_be_sent():
         pack(Rows(1, 2, 3, 4, True, np.array([[object()]])))
 
 
+class Echo(Service):
+    def serve_echo(self, value):
+        return value
+
+    def serve_fail(self):
+        raise KeyError("no such block")
+
+
+def listening(host="127.0.0.1"):
+    channels, mailbox = Channels(Keys.new()), Mailbox()
+    return channels, mailbox, channels.listen(host, mailbox, Echo())
+
+
 @pytest.fixture(scope="module")
 def served():
-    keys = Keys()
-    router, endpoint = listening_socket(keys, "127.0.0.1")
-    Router(mailbox := Mailbox(), router)
-    TaskServer(mailbox).start()
-    assert reachable([endpoint], keys, timeout=30) == {endpoint}
-    return keys, endpoint
+    channels, _, address = listening()
+    assert reachable([address.endpoint], channels.keys, timeout=30) == {address.endpoint}
+    return channels, address
 
 
-def test_a_client_that_knows_only_the_public_key_is_refused(served):
-    keys, endpoint = served
-    assert not reachable([endpoint], replace(keys, dialer=zmq.curve_keypair()), timeout=0.5)
+def port(address):
+    return "127.0.0.1", int(address.endpoint.rpartition(":")[2])
+
+
+def test_another_clusters_keys_are_refused(served):
+    assert not reachable([served[1].endpoint], Keys.new(), timeout=30)
+
+
+def test_a_client_that_knows_only_the_certificate_is_refused(served):
+    context = ssl.create_default_context(cadata=served[0].keys.certificate.decode())
+    context.check_hostname, context.verify_flags = False, ssl.VERIFY_DEFAULT
+    with context.wrap_socket(socket.create_connection(port(served[1]), 30)) as client:
+        assert client.version() == "TLSv1.3"
+        with suppress(OSError):
+            client.sendall(FOR_CALLS)
+            assert client.recv(1) != FOR_CALLS
 
 
 def test_a_client_without_encryption_is_refused(served):
-    with zmq.Context.instance().socket(zmq.DEALER) as client:
-        client.linger = 0
-        client.connect(served[1])
-        client.send(pack(Ping(0, 0)))
-        assert not client.poll(500)
+    with socket.create_connection(port(served[1]), 30) as client, suppress(ConnectionError):
+        client.sendall(FOR_CALLS * 100)
+        assert client.recv(1) != FOR_CALLS
 
 
-def test_nothing_on_the_wire_is_readable():
-    keys, secret, overheard = Keys(), b"the matrix itself" * 20, bytearray()
-    router, endpoint = listening_socket(keys, "127.0.0.1")
+def test_nothing_on_the_wire_is_readable(served):
+    secret, overheard = b"the matrix itself" * 20, bytearray()
     tap = socket.create_server(("127.0.0.1", 0))
 
     def relay(source, sink):
@@ -73,17 +91,46 @@ def test_nothing_on_the_wire_is_readable():
             overheard.extend(data)
             sink.sendall(data)
 
-    with tap, router, dialing_socket(keys, zmq.DEALER) as client:
-        client.connect(f"tcp://127.0.0.1:{tap.getsockname()[1]}")
-        near = tap.accept()[0]
-        far = socket.create_connection(("127.0.0.1", int(endpoint.rpartition(":")[2])))
-        for ends in ((near, far), (far, near)):
-            threading.Thread(target=relay, args=ends, daemon=True).start()
-        client.send(secret)
-        assert router.poll(30_000)
-        assert router.recv_multipart()[1] == secret
-    assert len(overheard) > len(secret)
+    def listen_in():
+        near, far = tap.accept()[0], socket.create_connection(port(served[1]))
+        threading.Thread(target=relay, args=(near, far), daemon=True).start()
+        relay(far, near)
+
+    threading.Thread(target=listen_in, daemon=True).start()
+    call = served[0].caller(Address(endpoint=f"tcp://127.0.0.1:{tap.getsockname()[1]}"))
+    assert call("echo", secret, timeout=30) == secret
+    assert len(overheard) > 2 * len(secret)
     assert b"the matrix" not in overheard
+
+
+def test_calls_carry_arrays_and_errors_but_no_code(served):
+    call, rows = served[0].caller(served[1]), np.arange(300_000.0).reshape(-1, 3)
+    dense, strided, sparse = call("echo", (rows, rows[::2], csr_array(rows)), timeout=30)
+    np.testing.assert_array_equal(dense, rows)
+    np.testing.assert_array_equal(strided, rows[::2])
+    np.testing.assert_array_equal(sparse.toarray(), rows)
+    with pytest.raises(RunError, match="KeyError: 'no such block'"):
+        call("fail", timeout=30)
+    with pytest.raises(UnreachableError):
+        call("echo", print, timeout=30)
+
+
+def test_messages_of_any_size_arrive_whole_and_in_order():
+    channels, far, address = listening()
+    peer = peer_on(near := Mailbox(), channels.dial(address, timeout=30))
+    arrays, came = [np.random.default_rng(0).random((n, 1)) for n in (0, 1, 2_000_000, 5, 2048)], []
+    for array in arrays:
+        peer.send(Rows(1, 2, 3, 4, True, array))
+    for _ in range(100_000):
+        near.receive(0)
+        came += far.receive(0.01)
+        if len(came) == len(arrays):
+            break
+    for array, (_, message) in zip(arrays, came, strict=True):
+        np.testing.assert_array_equal(message.array, array)
+    came[0][0].close()
+    near.receive(30)
+    assert peer.broken
 
 
 def test_it_listens_and_dials_on_ipv6():
@@ -91,8 +138,5 @@ def test_it_listens_and_dials_on_ipv6():
         socket.create_server(("::1", 0), family=socket.AF_INET6).close()
     except OSError:
         pytest.skip("this machine has no IPv6 loopback")
-    keys = Keys()
-    router, endpoint = listening_socket(keys, "::1")
-    Router(mailbox := Mailbox(), router)
-    TaskServer(mailbox).start()
-    assert reachable([endpoint], keys, timeout=30) == {endpoint}
+    channels, _, address = listening("::1")
+    assert reachable([address.endpoint], channels.keys, timeout=30) == {address.endpoint}

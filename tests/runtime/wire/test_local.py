@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the local chann
 @pytest.fixture
 def ends():
     near, far = Mailbox(), Mailbox()
-    return near, far, LocalPeer(near, dial_locally(listen_locally(far)))
+    return near, far, LocalPeer(near, dial_locally(listen_locally(far, print)))
 
 
 def carried(ends, array):
@@ -57,7 +57,7 @@ def test_it_falls_back_when_shared_memory_is_short(ends, monkeypatch):
 
 
 def test_another_users_process_is_turned_away(monkeypatch):
-    name = listen_locally(mailbox := Mailbox())
+    name = listen_locally(mailbox := Mailbox(), print)
     end = dial_locally(name)
     monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
     mailbox.receive(1)

@@ -11,7 +11,8 @@ from rayshard.planning.operator.redundancy import Redundancy
 from rayshard.planning.operator.team import Team
 from rayshard.planning.options import PlanOptions
 from rayshard.planning.policies import plan_with
-from rayshard.runtime.master.job import JobSpec
+from rayshard.runtime.master.job import Dealt, JobSpec, Stretches
+from rayshard.runtime.sizes import Size
 
 SEED = 0
 # A worker that needs less than this for its whole shard sends one message.
@@ -20,8 +21,8 @@ _UNKNOWN_LAW = DelayLaw(0.0, 1.0)
 
 
 @dataclass(frozen=True)
-class Task:
-    """One direction of an operator: master `index` of `scenario`, where the cluster has one."""
+class Role:
+    """The part that a set of shards plays: master `index` of `scenario`, if there is one."""
 
     master: Master
     transposed: bool
@@ -36,16 +37,19 @@ class Task:
         workers = tuple(Worker(node.node, (_UNKNOWN_LAW,)) for node in plan.nodes)
         return Plan(Scenario("operator", (self.master,), workers), policy, (plan,), "resident")
 
-    def spec(self, plan: MasterPlan, copies: bool, hold_s: float) -> JobSpec:
+    def spec(self, plan: MasterPlan, coding: Dealt | Stretches, hold_s: float) -> JobSpec:
         injected = {}
         if self.scenario and self.delays != "none":
             injected = delay_sources(self.scenario, self.index, SEED)
         # Injected stragglers are there to be measured, so the master must not hide them.
-        return JobSpec(plan, "resident", injected, self.transposed, copies, hold_s, not injected)
+        return JobSpec(plan, "resident", injected, coding, hold_s, not injected)
 
 
 class Layout(Protocol):
-    """`tolerate` is None where it was not asked for."""
+    """A way to plan shards. `tolerate` is None where it was not asked for.
+
+    Its first set of shards `fuses` Aᴴ A x, if that can take one trip.
+    """
 
     @property
     def policy(self) -> str: ...
@@ -54,7 +58,11 @@ class Layout(Protocol):
     @property
     def redundancy(self) -> Redundancy: ...
 
-    def first(self, task: Task, team: Team) -> JobSpec: ...
+    @property
+    def fuses(self) -> bool: ...
+
+    def first(self, role: Role, team: Team) -> MasterPlan: ...
+    def spec(self, role: Role, plan: MasterPlan, size: Size) -> JobSpec: ...
 
     def respread(self, plan: MasterPlan, team: Team) -> MasterPlan:
         """The same code for workers that have changed."""
@@ -62,22 +70,27 @@ class Layout(Protocol):
 
 @dataclass(frozen=True)
 class TolerantLayout:
-    """A `movable` one expects its workers, or their speeds, to change."""
+    """A layout for `tolerate` silent workers. A `movable` one expects its team to change."""
 
     redundancy: Redundancy
     tolerate: int
     movable: bool
+    fuses = True
 
     @property
     def policy(self) -> str:
         return f"tolerate={self.tolerate}"
 
-    def first(self, task: Task, team: Team) -> JobSpec:
+    def first(self, role: Role, team: Team) -> MasterPlan:
         # The adjoint may be first used when machines have been lost.
         tolerate = min(self.tolerate, team.most_tolerated)
-        name, rows = task.master.name, task.master.rows
-        plan = self.redundancy.first_plan(name, rows, team, tolerate, self.movable)
-        return task.spec(plan, self.redundancy.copies, _HOLD_S)
+        name, rows = role.master.name, role.master.rows
+        return self.redundancy.first_plan(name, rows, team, tolerate, self.movable)
+
+    def spec(self, role: Role, plan: MasterPlan, size: Size) -> JobSpec:
+        if role.transposed:
+            return role.spec(plan, Dealt(transposed=True), _HOLD_S)
+        return role.spec(plan, Stretches(*self.redundancy.cut(plan, size.row_lengths)), _HOLD_S)
 
     def respread(self, plan: MasterPlan, team: Team) -> MasterPlan:
         return self.redundancy.spread(plan, team, self.tolerate)
@@ -85,29 +98,32 @@ class TolerantLayout:
 
 @dataclass(frozen=True)
 class PolicyLayout:
-    """The scenario's workers keep their names and their loads, wherever they are replaced."""
+    """A policy's shards. Workers keep their names and their loads, wherever they are replaced."""
 
     redundancy: Redundancy
     policy: str
     message_s: float
     tolerate: None = None
+    fuses = False
 
-    def first(self, task: Task, team: Team) -> JobSpec:
-        assert task.scenario
+    def first(self, role: Role, team: Team) -> MasterPlan:
+        assert role.scenario
         options = PlanOptions("resident", seed=SEED, message_s=self.message_s)
-        plan = plan_with(task.scenario, self.policy, options).masters[task.index]
-        return task.spec(plan, copies=False, hold_s=0.0)
+        return plan_with(role.scenario, self.policy, options).masters[role.index]
+
+    def spec(self, role: Role, plan: MasterPlan, size: Size) -> JobSpec:
+        return role.spec(plan, Dealt(role.transposed), hold_s=0.0)
 
     def respread(self, plan: MasterPlan, team: Team) -> MasterPlan:
         return plan
 
 
-def transposed_task(task: Task) -> Task:
+def transposed_role(role: Role) -> Role:
     """A row of the transpose is longer or shorter, and takes that much more or less time."""
-    rows, cols = task.master.rows, task.master.cols
-    master, scenario = replace(task.master, rows=cols, cols=rows), task.scenario
+    rows, cols = role.master.rows, role.master.cols
+    master, scenario = replace(role.master, rows=cols, cols=rows), role.scenario
     if scenario:
-        scenario = scenario.for_matrix(task.index, (cols, rows), master.dtype).with_laws(
+        scenario = scenario.for_matrix(role.index, (cols, rows), master.dtype).with_laws(
             lambda law: replace(law.scaled(rows / cols), latency=law.latency)
         )
-    return replace(task, master=master, transposed=True, scenario=scenario)
+    return replace(role, master=master, transposed=True, scenario=scenario)

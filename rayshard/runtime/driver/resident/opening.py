@@ -1,5 +1,7 @@
 """Building an operator on a pool, from the arguments of `Cluster.operator`."""
 
+import secrets
+import time
 import weakref
 from dataclasses import dataclass
 from itertools import count
@@ -16,8 +18,9 @@ from rayshard.planning.policies import check_policy
 from rayshard.runtime.driver.matrix import GivenMatrix, take_matrix
 from rayshard.runtime.driver.operator import CodedOperator
 from rayshard.runtime.driver.pool import Pool
-from rayshard.runtime.driver.resident.layout import Layout, PolicyLayout, Task, TolerantLayout
-from rayshard.runtime.driver.resident.sharded import ShardedMatrix, Wishes
+from rayshard.runtime.driver.remote_master import SpareMaster
+from rayshard.runtime.driver.resident.layout import Layout, PolicyLayout, Role, TolerantLayout
+from rayshard.runtime.driver.resident.sharded import ShardedMatrix, ShardSettings
 from rayshard.runtime.settings import Adjoint, Limits, check_choice
 
 
@@ -52,18 +55,29 @@ class Opener:
         self._delays = delays
         self._out = out
         self._numbers = count()
+        self._spare = SpareMaster()
+        self._program = secrets.token_hex(4)
 
     def prepare(self, pool: Pool) -> None:
-        """Called once, while the pool's workers are starting."""
+        """Start a master while the pool's workers are starting."""
+        self._spare.keep_ready(pool)
+
+    def close(self) -> None:
+        self._spare.close()
 
     def open(self, pool: Pool, A: Any, options: OperatorOptions, owner: object) -> CodedOperator:
         """The operator for A, which keeps `owner` alive."""
         pool.lease.check()
+        asked_at = time.monotonic()
         index = self._check_planning(options.policy, options.master, options.adapt)
         matrix = take_matrix(A, options.dtype, sole=bool(options.policy) or not options.tolerate)
         layout = self._layout(pool, matrix, options)
-        wishes = Wishes(layout, options.limits, options.adapt, self._out)
-        shards = ShardedMatrix(pool, matrix, self._task(matrix, index), wishes)
+        # Copies serve the adjoint as they are, so there is nothing to gain by a second set.
+        coded = bool(options.policy) or (options.adjoint == "coded" and layout.redundancy is PARITY)
+        settings = ShardSettings(
+            layout, options.limits, options.adapt, coded, self._out, self._program, asked_at
+        )
+        shards = ShardedMatrix(pool, matrix, self._role(matrix, index), settings, self._spare)
         operator = CodedOperator(shards, matrix.shape, matrix.dtype, owner)
         weakref.finalize(operator, pool.watcher.call_soon, shards.close).atexit = False
         return operator
@@ -93,19 +107,19 @@ class Opener:
         return names.index(master)
 
     def _layout(self, pool: Pool, matrix: GivenMatrix, options: OperatorOptions) -> Layout:
-        (rows, cols), tolerate = matrix.shape, options.tolerate
+        size, tolerate = matrix.size, options.tolerate
         if options.policy:
             return PolicyLayout(PARITY, options.policy, pool.settings.message_s)
-        fill = matrix.sparse_bytes and matrix.sparse_bytes / (rows * cols * matrix.dtype.itemsize)
-        redundancy = cheapest_redundancy(rows, fill, pool.team, tolerate)
+        fill = size.sparse_bytes and size.sparse_bytes / size.dense_bytes
+        redundancy = cheapest_redundancy(size.shape[0], fill, pool.team, tolerate)
         may_grow = pool.follows and bool(pool.settings.address or len(pool.machines) > 1)
         return TolerantLayout(redundancy, tolerate, movable=options.adapt or may_grow)
 
-    def _task(self, matrix: GivenMatrix, index: int | None) -> Task:
+    def _role(self, matrix: GivenMatrix, index: int | None) -> Role:
         if not self._scenario:
             master = Master(f"m{next(self._numbers)}", *matrix.shape, dtype=matrix.dtype.name)
-            return Task(master, False, None, 0, self._delays)
+            return Role(master, False, None, 0, self._delays)
         scenario = self._scenario.alone(0) if index is None else self._scenario
         index = index or 0
         scenario = scenario.for_matrix(index, matrix.shape, matrix.dtype.name)
-        return Task(scenario.masters[index], False, scenario, index, self._delays)
+        return Role(scenario.masters[index], False, scenario, index, self._delays)

@@ -1,8 +1,9 @@
-"""A matrix at work on a pool: its master, its shards in both directions, and their health."""
+"""A matrix at work on a pool: its master, its sets of shards, and the runs that record them."""
 
+import secrets
 import threading
 import time
-from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -13,54 +14,74 @@ import numpy as np
 
 from rayshard.coding.operation import Operation
 from rayshard.errors import RunError
+from rayshard.model.plan import MasterPlan
 from rayshard.model.rounds import MasterRecord
 from rayshard.planning.operator.team import Team
 from rayshard.runtime.driver.matrix import GivenMatrix
-from rayshard.runtime.driver.pool import Pool, log
-from rayshard.runtime.driver.remote_master import RemoteMaster
-from rayshard.runtime.driver.resident.direction import Direction
-from rayshard.runtime.driver.resident.layout import Layout, Task, transposed_task
+from rayshard.runtime.driver.pool import Pool
+from rayshard.runtime.driver.remote_master import RemoteJob, RemoteMaster, SpareMaster
+from rayshard.runtime.driver.resident.health import LOOK_TIMEOUT_S, Health
+from rayshard.runtime.driver.resident.layout import SEED, Layout, Role, transposed_role
+from rayshard.runtime.driver.resident.recording import Recording
 from rayshard.runtime.driver.resident.room import check_room
+from rayshard.runtime.driver.resident.shard_set import ShardSet
 from rayshard.runtime.master.actor import JobStatus
-from rayshard.runtime.master.job import JobSpec
+from rayshard.runtime.master.rounds.log import RoundLog
 from rayshard.runtime.settings import Limits
 from rayshard.runtime.worker.actor import WorkerContact
 
-_BETWEEN_REVIEWS_S, _REVIEW_TIMEOUT_S = 1.0, 0.25
-# The master "keeps" stepping in when it does so in this many of so many products.
-_STEPS, _PRODUCTS = 6, 20
+_STATUS_TIMEOUT_S = 1.0
 
 
 @dataclass(frozen=True)
-class Wishes:
+class ShardSettings:
+    """What was asked of an operator's shards, at the monotonic time `asked_at`.
+
+    With `transpose_coded`, the adjoint gets a set of its own. Products are recorded in `out`, as
+    those of the `program`.
+    """
+
     layout: Layout
     limits: Limits
     adapt: bool
+    transpose_coded: bool
     out: Path | None
+    program: str
+    asked_at: float
 
 
 class ShardedMatrix:
-    """Threads may share it, and its products run in turn. It never refers to its operator."""
+    """What stands behind an operator, to which it never refers. Its products run in turn."""
 
-    def __init__(self, pool: Pool, matrix: GivenMatrix, task: Task, wishes: Wishes) -> None:
-        self.layout = wishes.layout
+    def __init__(
+        self,
+        pool: Pool,
+        matrix: GivenMatrix,
+        role: Role,
+        settings: ShardSettings,
+        spare: SpareMaster,
+    ) -> None:
+        self.layout = settings.layout
         self._pool = pool
-        self._task = task
-        self._wishes = wishes
-        self._sizes = matrix.shape[0] * matrix.shape[1] * matrix.dtype.itemsize, matrix.sparse_bytes
+        self._settings = settings
+        self._size, self._quick = matrix.size, matrix.quick
         self._turn = threading.Lock()
         self._rounds = count()
-        self._last_round: partial[MasterRecord] | None = None
-        self._steps: deque[int] | None = deque(maxlen=_STEPS)
-        self._doubted, self._weakened, self._reviewed = False, False, 0.0
-        self._directions: dict[bool, Direction] = {}
+        self._last_round: Callable[[], MasterRecord] | None = None
+        self._sets: list[ShardSet] = []
+        self._setup_s: list[float] = []
+        self._recordings: dict[Operation, tuple[Recording, MasterPlan]] = {}
+        self._id = f"{role.master.name}-{secrets.token_hex(4)}"
         team = pool.team
-        spec = self.layout.first(task, team)
-        check_room(pool, spec.plan, *self._sizes, matrix.copied_bytes)
-        self.master = RemoteMaster(pool, task.master.name, matrix, wishes.limits, task.master.pin)
+        plan = self.layout.first(role, team)
+        check_room(pool, plan, self._size.dense_bytes, self._size.sparse_bytes, matrix.copied_bytes)
+        name, pin = role.master.name, role.master.pin
+        self.master = RemoteMaster(pool, name, matrix, settings.limits, pin, spare)
+        self._health = Health(pool, self.master, self.layout.tolerate)
         pool.listeners.append(self)
         try:
-            self._directions[False] = self._start(task, spec, team)
+            self._add_set(role, plan, team, settings.asked_at)
+            self._recording(Operation.FORWARD, self._sets[0])
         except BaseException:
             self.close()
             raise
@@ -71,128 +92,156 @@ class ShardedMatrix:
         return self._last_round() if self._last_round else None
 
     def tolerance(self) -> int:
-        return min((self._tolerance(*pair) for pair in self._statuses()), default=0)
+        return min((self._health.tolerance(*pair) for pair in self._statuses()), default=0)
 
     def stored_bytes(self) -> int:
         return sum(status.stored_bytes for _, status in self._statuses())
 
     def multiply(self, vectors: np.ndarray, operation: Operation) -> np.ndarray:
         """The product with `vectors` (length, k), in a new array."""
-        if operation is not Operation.ADJOINT:
-            vectors = self._multiply(vectors, transposed=False)
-        if operation is not Operation.FORWARD:
-            vectors = self._multiply(vectors.conj(), transposed=True).conj()
-        return vectors
-
-    def _multiply(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
         # Not under the lock, which a forked child may have inherited as taken.
         self._check_open()
         with self._turn:
-            direction = self._direction(transposed and not self.layout.redundancy.copies)
-            index = next(self._rounds)
-            wait = self.master.submit(direction.job, index, vectors, transposed)
-            try:
-                result, round_log = wait()
-            except RunError as error:
-                direction.take_failure(str(error))
-                raise
-            self._last_round = partial(direction.record, round_log, index)
-            direction.take_in(round_log, index)
-            self._doubted |= round_log.totals.missing_nodes
-            if round_log.totals.stepped_in:
-                self._count_step(index)
-            return result
+            if operation is not Operation.GRAM:
+                return self._multiply(vectors, operation)
+            if self.layout.fuses and (result := self._multiply(vectors, operation)).size:
+                return result
+            return self._multiply(self._multiply(vectors, Operation.FORWARD), Operation.ADJOINT)
 
     def worker_died(self, contact: WorkerContact) -> None:
-        self._doubted, self._reviewed = True, 0.0
+        self._health.review_soon()
 
     def worker_started(self, contact: WorkerContact) -> None:
         """The pool's next team will have it."""
 
+    def workers_in_use(self) -> set[str]:
+        """Those of the plans that the master follows, or is moving to."""
+        names: set[str] = set()
+        for shards in self._sets.copy():
+            shards.follow(self._pool.team)
+            status = self.master.look(shards.job, LOOK_TIMEOUT_S)
+            for revision, plan in shards.job.plans.copy().items():
+                if not status or revision >= status.revision:
+                    names.update(node.node for node in plan.nodes)
+        return names
+
     def close(self) -> None:
         if self._pool.lease.inherited:
             return
+        # While the master can still give its last counters.
+        while self._recordings:
+            self._recordings.popitem()[1][0].close()
         self.master.close()
         with suppress(ValueError):
             self._pool.listeners.remove(self)
             self._pool.watcher.duties.remove(self._review)
-        for direction in list(self._directions.values()):
-            direction.close()
 
     def _check_open(self) -> None:
         if self.master.closed:
             raise RunError("This operator is closed. Make a new one with cluster.operator(A).")
         self._pool.lease.check()
 
-    def _direction(self, transposed: bool) -> Direction:
-        if transposed not in self._directions:
-            task, team = transposed_task(self._task), self._pool.team
-            spec = self.layout.first(task, team)
-            check_room(self._pool, spec.plan, *self._sizes, 0)
-            self._directions[transposed] = self._start(task, spec, team)
-        return self._directions[transposed]
+    def _multiply(self, vectors: np.ndarray, operation: Operation) -> np.ndarray:
+        if operation is Operation.ADJOINT and self._settings.transpose_coded:
+            return self._play(
+                self._transpose(), vectors.conj(), Operation.FORWARD, operation
+            ).conj()
+        return self._play(self._sets[0], vectors, operation, operation)
 
-    def _start(self, task: Task, spec: JobSpec, team: Team) -> Direction:
-        job = self.master.prepare(spec)
-        direction = Direction(self.master, job, task, self.layout, team, self._wishes.adapt)
-        if self._wishes.out:
-            direction.record_in(self._wishes.out, self._pool)
-        self._doubted = True
-        return direction
+    def _play(
+        self, shards: ShardSet, vectors: np.ndarray, operation: Operation, recorded_as: Operation
+    ) -> np.ndarray:
+        index = next(self._rounds)
+        wait = self.master.submit(shards.job, index, vectors, operation)
+        try:
+            result, round_log = wait()
+        except RunError as error:
+            self._health.doubted = True
+            if recording := self._recording(recorded_as, shards):
+                recording.add_failure(str(error))
+            raise
+        if round_log is None:
+            return result
+        self._last_round = partial(shards.record, round_log, index, not operation.sums)
+        if recording := self._recording(recorded_as, shards, round_log):
+            recording.add(round_log.totals.delay_s, self._last_round)
+        shards.adapt(round_log)
+        self._health.doubted |= round_log.totals.missing_nodes
+        if round_log.totals.stepped_in:
+            self._health.count_step(index)
+        return result
 
-    def _statuses(self) -> list[tuple[Direction, JobStatus]]:
+    def _transpose(self) -> ShardSet:
+        if len(self._sets) == 1:
+            role, team, began = (
+                transposed_role(self._sets[0].role),
+                self._pool.team,
+                time.monotonic(),
+            )
+            plan = self.layout.first(role, team)
+            check_room(self._pool, plan, self._size.dense_bytes, self._size.sparse_bytes, 0)
+            self._add_set(role, plan, team, began)
+        return self._sets[1]
+
+    def _add_set(self, role: Role, plan: MasterPlan, team: Team, began: float) -> None:
+        job = self.master.prepare(self.layout.spec(role, plan, self._size))
+        self._setup_s.append(time.monotonic() - began)
+        self._sets.append(ShardSet(self.master, job, role, self.layout, team, self._settings.adapt))
+        self._health.doubted = True
+
+    def _recording(
+        self, operation: Operation, shards: ShardSet, round_log: RoundLog | None = None
+    ) -> Recording | None:
+        """The run of that kind of product, under the plan of `round_log`."""
+        if not self._settings.out or self.master.closed:
+            return None
+        plan = round_log.plan if round_log else shards.plan
+        recording, recorded_plan = self._recordings.get(operation, (None, plan))
+        if not recording:
+            settings = self._run_settings(operation, shards)
+            recording = Recording(self._settings.out, self._pool, shards.described(plan), settings)
+        elif round_log and plan is not recorded_plan:
+            recording.revise(shards.described(plan))
+        self._recordings[operation] = recording, plan if round_log else recorded_plan
+        return recording
+
+    def _run_settings(self, operation: Operation, shards: ShardSet) -> dict[str, object]:
+        job, status = shards.job, self.master.status(shards.job)
+        return {
+            "source": "operator",
+            "program": self._settings.program,
+            "operator": self._id,
+            "operation": operation.name.lower(),
+            "shards": "transpose" if shards.role.transposed else "matrix",
+            "seed": SEED,
+            "mode": "resident",
+            "delays": shards.role.delays,
+            "tolerate": self.layout.tolerate,
+            "transposed": operation is Operation.ADJOINT,
+            "patience": self._settings.limits.patience,
+            "steps_in": job.spec.hides_stragglers and self._quick,
+            "stored_bytes": status.stored_bytes,
+            "plain_bytes": status.plain_bytes,
+            "setup_s": self._setup_s[self._sets.index(shards)],
+            "redundancy_s": job.prepared.redundancy_s,
+            "encode_s": {self.layout.policy: job.prepared.encode_s},
+            **({} if shards.role.scenario else {"laws": "unknown"}),
+        }
+
+    def _statuses(self) -> list[tuple[RemoteJob, JobStatus]]:
         if self.master.closed:
             return []
         self._pool.lease.check()
         found = []
-        for direction in list(self._directions.values()):
-            if not (status := self.master.look(direction.job, _BETWEEN_REVIEWS_S)):
+        for job in (shards.job for shards in self._sets.copy()):
+            if not (status := self.master.look(job, _STATUS_TIMEOUT_S)):
                 with self._turn:
-                    status = self.master.status(direction.job)
-            found.append((direction, status))
+                    status = self.master.status(job)
+            found.append((job, status))
         return found
 
-    def _tolerance(self, direction: Direction, status: JobStatus) -> int:
-        contacts, plans = self._pool.contacts.copy(), direction.job.plans.copy()
-        usable = status.usable & contacts.keys()
-        domains = {name: self._pool.domain(name, contacts[name].machine) for name in usable}
-        # A product may have moved on to a later plan just now.
-        return plans[max(status.revision, min(plans))].tolerance(domains)
-
     def _review(self) -> None:
-        """Follow the pool's workers, and say when the operator is weaker than was asked."""
-        directions, asked = list(self._directions.values()), self.layout.tolerate
-        for direction in directions:
-            direction.follow(self._pool.team)
-        if not (asked and self._doubted) or time.monotonic() < self._reviewed + _BETWEEN_REVIEWS_S:
-            return
-        self._doubted, self._reviewed = False, time.monotonic()
-        looks = [(d, self.master.look(d.job, _REVIEW_TIMEOUT_S)) for d in directions]
-        tolerance = min((self._tolerance(d, status) for d, status in looks if status), default=None)
-        self._doubted |= tolerance is None or tolerance < asked
-        if tolerance is None or self._weakened == (tolerance < asked):
-            return
-        self._weakened, name = tolerance < asked, self.master.name
-        if not self._weakened:
-            log.info("Operator %s has its tolerance of %d again.", name, asked)
-            return
-        healing = self._pool.placement and self._pool.team.most_tolerated >= asked
-        log.warning(
-            "Operator %s has a tolerance of %d, below the %d asked for, until %s. Products stay "
-            "right, but may be slow.",
-            name,
-            tolerance,
-            asked,
-            "its workers are back or refilled" if healing else "more machines join",
-        )
-
-    def _count_step(self, round_index: int) -> None:
-        if self._steps is not None:
-            self._steps.append(round_index)
-            if len(self._steps) == _STEPS and round_index - self._steps[0] < _PRODUCTS:
-                self._steps = None
-                log.warning(
-                    "Master %s keeps having to step in for late workers, and computes their rows "
-                    "itself. Raise tolerate, or find the slow machines with `rayshard profile`.",
-                    self.master.name,
-                )
+        sets = self._sets.copy()
+        for shards in sets:
+            shards.follow(self._pool.team)
+        self._health.review([shards.job for shards in sets])

@@ -1,1 +1,0 @@
-"""Sparse blocks, each kept on several workers."""

@@ -1,0 +1,1 @@
+"""One product on a master: its decisions, its messages and its record."""

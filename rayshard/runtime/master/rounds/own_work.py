@@ -1,0 +1,69 @@
+"""The blocks that a master sees to itself in one round, on a thread, while it goes on listening."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from rayshard.coding.encoding import MASTER, Product
+from rayshard.errors import RayshardError
+from rayshard.runtime.master.matrix_rows import MatrixRows, RowMultiplier
+from rayshard.runtime.master.rounds.round import Round
+from rayshard.runtime.wire.calls import portable
+
+
+class OwnWork:
+    """It calls `wake` when there is something to `collect`. After an `error` it does no more."""
+
+    def __init__(
+        self, state: Round, product: Product, rows: MatrixRows, wake: Callable[[], None]
+    ) -> None:
+        self.error: RayshardError | None = None
+        self._round = state
+        self._product = product
+        self._rows = rows
+        self._wake = wake
+        self._blocks: deque[int] = deque()
+        self._results: deque[tuple[int, np.ndarray]] = deque()
+        self._turn = threading.Lock()
+        self._working = self._cancelled = False
+
+    def add(self, blocks: list[int]) -> None:
+        with self._turn:
+            self._blocks.extend(blocks)
+            if not self._working and not self.error:
+                self._working = True
+                threading.Thread(target=self._work, name="rayshard-own-rows", daemon=True).start()
+
+    def collect(self) -> None:
+        while self._results:
+            block, values = self._results.popleft()
+            if self._round.lacks(block):
+                self._round.supply(block)
+                self._product.add(np.array([block]), values, MASTER, None)
+
+    def cancel(self) -> None:
+        self._cancelled = True
+
+    def _next_blocks(self) -> Iterator[int]:
+        while not self._cancelled:
+            with self._turn:
+                if not self._blocks:
+                    self._working = False
+                    return
+                block = self._blocks.popleft()
+            if self._round.lacks(block):
+                yield block
+
+    def _work(self) -> None:
+        matrix = RowMultiplier(self._rows, lambda: not self._cancelled)
+        try:
+            with np.errstate(all="ignore"):
+                for result in self._product.recompute(self._next_blocks(), matrix):
+                    self._results.append(result)
+                    self._wake()
+        except Exception as error:
+            if not self._cancelled:
+                self.error = portable(error)
+                self._wake()

@@ -1,0 +1,1 @@
+"""Getting every worker the blocks that its plan gives it, at first and after every change."""

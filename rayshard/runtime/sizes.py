@@ -1,0 +1,97 @@
+"""How large a matrix is, whatever its kind. It needs no Ray, so a job can be refused early."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rayshard.coding.checked_rows import CheckedRows
+from rayshard.coding.row_source import RowSource
+
+_STRIPE_BYTES_RANGE = 2 << 20, 8 << 20
+# A stripe grows to a whole chunk of its file, unless that is this many times too large.
+_MOST_STRIPE_GROWTH = 8
+_FIRST_LOOK_BYTES = 1 << 20
+_SAMPLED_ROWS, _SAMPLES, _CHUNKED_SAMPLES = 64, 32, 3
+
+
+@dataclass(frozen=True)
+class Size:
+    """A matrix of `shape`, held as `dtype`, of which `held_bytes` are in this process's memory.
+
+    A sparse one has `lengths`: the nonzeros of the rows at `places`, or of all if those are None.
+    """
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    held_bytes: int
+    lengths: np.ndarray | None = None
+    places: np.ndarray | None = None
+
+    @property
+    def dense_bytes(self) -> int:
+        return self.shape[0] * self.shape[1] * self.dtype.itemsize
+
+    @property
+    def row_entries(self) -> float | None:
+        """The mean nonzeros in a row, or None if the rows are dense."""
+        return None if self.lengths is None else float(self.lengths.mean())
+
+    @property
+    def sparse_bytes(self) -> int | None:
+        if (entries := self.row_entries) is None:
+            return None
+        return int(self.shape[0] * (entries * (self.dtype.itemsize + 4) + 4))
+
+    @property
+    def nbytes(self) -> int:
+        """Its size in the form in which it comes."""
+        return self.sparse_bytes or self.dense_bytes
+
+    def row_lengths(self) -> np.ndarray:
+        """About how many nonzeros each row of a sparse matrix has."""
+        assert self.lengths is not None
+        if self.places is None:
+            return self.lengths
+        return np.interp(np.arange(self.shape[0]), self.places, self.lengths)
+
+    def stripe_rows(self, chunk_rows: int = 1) -> int:
+        """Large stripes are quicker, but they must add little to the memory of the shards."""
+        stripe_bytes = int(np.clip(self.nbytes // 10, *_STRIPE_BYTES_RANGE))
+        rows = max(1, stripe_bytes * self.shape[0] // self.nbytes)
+        if chunk_rows > _MOST_STRIPE_GROWTH * rows:
+            return rows
+        return max(1, rows // chunk_rows) * chunk_rows
+
+
+def size_of(matrix: Any, dtype: np.dtype) -> Size:
+    """The size of an array, a CSR matrix or a RowSource. A few rows of a source are read."""
+    if isinstance(matrix, RowSource):
+        return _size_of_source(CheckedRows(matrix, dtype))
+    if isinstance(matrix, np.ndarray):
+        shape = matrix.shape[0], matrix.shape[1]
+        return Size(shape, dtype, 0 if isinstance(matrix, np.memmap) else matrix.nbytes)
+    held = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
+    return Size(matrix.shape, dtype, held, np.diff(matrix.indptr))
+
+
+def _size_of_source(rows: CheckedRows) -> Size:
+    source, dtype = rows.source, rows.dtype
+    total, cols = source.shape
+    first = range(min(total, max(1, _FIRST_LOOK_BYTES // (cols * dtype.itemsize))))
+    block, fingerprints = rows.read(first)
+    if source.runs_user_code:
+        # Something random is best found now.
+        rows.read(first, fingerprints)
+    if isinstance(block, np.ndarray):
+        return Size(source.shape, dtype, 0)
+    if (lengths := source.row_lengths()) is not None:
+        return Size(source.shape, dtype, 0, lengths)
+    count, samples = min(total, _SAMPLED_ROWS), _SAMPLES
+    if source.chunk_rows > 1:
+        samples = _CHUNKED_SAMPLES
+    samples = min(samples, -(-total // count))
+    starts = np.unique(np.linspace(0, total - count, samples).astype(int))
+    stripes = (rows.read(range(start, start + count))[0] for start in starts.tolist())
+    entries = [np.count_nonzero(s) if isinstance(s, np.ndarray) else s.nnz for s in stripes]
+    return Size(source.shape, dtype, 0, np.array(entries) / count, starts + count / 2)

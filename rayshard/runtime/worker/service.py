@@ -1,0 +1,109 @@
+"""The calls that a worker answers outside rounds: from its masters, and from other workers."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rayshard.coding.parity.mixes import partial_sum
+from rayshard.coding.pieces import Piece
+from rayshard.coding.shared.notes import probe
+from rayshard.runtime.rows import SharedRows
+from rayshard.runtime.wire.calls import Caller, Service
+from rayshard.runtime.wire.channels import Address, Channels
+from rayshard.runtime.worker.filling import Origins
+from rayshard.runtime.worker.holders import Holders, Shares
+from rayshard.runtime.worker.orders import Fill, Order, Outcome, Progress
+from rayshard.runtime.worker.shards import Shards
+
+_MOST_KEPT_CALLERS = 256
+
+
+@dataclass
+class Served:
+    """A master as a worker knows it: its `shards` here, its matrix, and calls to it."""
+
+    shards: Shards
+    rows: SharedRows
+    master: Caller
+
+
+class WorkerService(Service):
+    """Each call names a master by its key in `served`. Any number may run at once."""
+
+    def __init__(self, name: str, channels: Channels, cores: int) -> None:
+        self.served: dict[int, Served] = {}
+        self._name = name
+        self._channels = channels
+        self.cores = cores
+        self._callers: dict[tuple[int, Address | None, str], Caller] = {}
+
+    def forget(self, key: int) -> None:
+        if served := self.served.pop(key, None):
+            served.shards.start_afresh()
+        self._callers = {at: call for at, call in self._callers.copy().items() if at[0] != key}
+
+    def serve_begin(self, key: int, order: Order) -> None:
+        def holders(order: Order) -> Holders:
+            where = order.holders, order.addresses, order.timeout
+            return Holders(partial(self._ask, key), self._name, order.fill.job, *where)
+
+        served = self.served[key]
+        served.shards.begin(order, Origins(served.rows, served.master, holders, self.cores))
+
+    def serve_store(self, key: int, fill: Fill, pieces: dict[int, Piece]) -> None:
+        self.served[key].shards.filling(fill).store(pieces)
+
+    def serve_progress(self, key: int, fill: Fill, wait_s: float) -> Progress:
+        return self.served[key].shards.filling(fill).progress(wait_s)
+
+    def serve_finish(self, key: int, fill: Fill) -> Outcome:
+        return self.served[key].shards.finish(fill)
+
+    def serve_probe(
+        self, key: int, job: int, block: int, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return probe(self.served[key].shards.jobs[job].blocks[block].matrix, weights)
+
+    def serve_block(self, key: int, job: int, block: int, rows: slice | None) -> Any:
+        matrix = self.served[key].shards.jobs[job].blocks[block].matrix
+        return matrix if rows is None else matrix[rows]
+
+    def serve_sum(
+        self,
+        key: int,
+        job: int,
+        shares: Shares,
+        rows: slice,
+        below: dict[str, Address | None],
+        timeout: float,
+    ) -> np.ndarray:
+        """Those rows of the sum of this worker's share and the shares of the workers `below` it."""
+        total = partial_sum(self.served[key].shards.jobs[job].blocks, shares[self._name], rows)
+        holders = Holders(partial(self._ask, key), self._name, job, {}, below, timeout)
+        for part in holders.partial_sums({name: shares[name] for name in below}, rows):
+            total += part
+        return total
+
+    def _ask(
+        self,
+        key: int,
+        name: str,
+        address: Address | None,
+        method: str,
+        arguments: tuple[Any, ...],
+        timeout: float,
+    ) -> Any:
+        if name == self._name:
+            return getattr(self, f"serve_{method}")(key, *arguments)
+
+        def relay(method: str, arguments: tuple[Any, ...], timeout: float | None) -> Any:
+            master = self.served[key].master
+            return master("relay", name, method, arguments, timeout, timeout=None), None
+
+        if (caller := self._callers.get((key, address, name))) is None:
+            if len(self._callers) >= _MOST_KEPT_CALLERS:
+                self._callers = {}
+            caller = self._callers[key, address, name] = self._channels.caller(address, relay)
+        return caller(method, key, *arguments, timeout=timeout)
