@@ -4,32 +4,31 @@ import mmap
 import os
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from rayshard.coding.row_source import RowSource
 from rayshard.errors import InputError
-from rayshard.formats.matrices.lazy.stamps import Stamp
+from rayshard.formats.storage.disk import OnDisk
 
 _COMPARED_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
 class MappedArray:
-    """An array of `shape` at `offset` of the file that has that `stamp`."""
+    """An array of `shape` at `offset` of a `file` as it was listed."""
 
-    stamp: Stamp
+    file: OnDisk
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
     order: Literal["C", "F"]
 
     def map(self) -> np.ndarray:
-        if not self.stamp.holds():
-            raise InputError(f"{self.stamp.path} is not on this machine, or has changed.")
-        return np.memmap(self.stamp.path, self.dtype, "r", self.offset, self.shape, self.order)
+        if not self.file.same_here():
+            raise InputError(f"{self.file.address} is not on this machine, or has changed.")
+        return np.memmap(self.file.address, self.dtype, "r", self.offset, self.shape, self.order)
 
 
 class MappedRows(RowSource):
@@ -45,7 +44,7 @@ class MappedRows(RowSource):
         self._place = place
 
     def readable_here(self) -> bool:
-        return self._place.stamp.holds()
+        return self._place.file.same_here()
 
     def or_else(self, array: np.ndarray) -> RowSource:
         """The same rows for the program, which still has the `array` if its file is replaced."""
@@ -63,11 +62,11 @@ class MappedRows(RowSource):
             parts = [(start * cols, found.reshape(-1))]
         else:
             parts = [(col * rows + start, found[:, col]) for col in range(cols)]
-        with open(place.stamp.path, "rb") as file:
+        with open(place.file.address, "rb") as file:
             for entry, part in parts:
                 file.seek(place.offset + entry * place.dtype.itemsize)
                 if file.readinto(part.view(np.uint8).data) < part.nbytes:
-                    raise InputError(f"{place.stamp.path} was cut short while it was in use.")
+                    raise InputError(f"{place.file.address} was cut short while it was in use.")
         return found
 
 
@@ -80,8 +79,8 @@ def in_its_file(array: object) -> MappedArray | None:
         return None
     order: Literal["C", "F"] = "C" if array.flags.c_contiguous else "F"
     with suppress(OSError, ValueError):
-        stamp = Stamp.of(Path(array.filename))
-        place = MappedArray(stamp, array.offset, array.shape, array.dtype, order)
+        file = OnDisk.listed(array.filename)
+        place = MappedArray(file, array.offset, array.shape, array.dtype, order)
         if _still_named(array, place):
             return place
     return None
@@ -94,7 +93,7 @@ def _still_named(array: np.ndarray, place: MappedArray) -> bool:
             addresses, *fields = line.rstrip(b"\n").split(maxsplit=5)
             first, stop = (int(address, 16) for address in addresses.split(b"-"))
             if first <= array.ctypes.data < stop:
-                return fields[-1] == os.fsencode(place.stamp.path)
+                return fields[-1] == os.fsencode(place.file.address)
     given, stored = array.ravel("K"), place.map().ravel("K")
     parts = (slice(i, i + _COMPARED_ENTRIES) for i in range(0, len(given), _COMPARED_ENTRIES))
     return all(np.array_equal(given[part], stored[part]) for part in parts)
