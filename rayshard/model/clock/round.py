@@ -1,7 +1,7 @@
 """The delay of rounds that start at given moments, through stalls, shared cores and messages."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,19 +24,24 @@ class Moments:
     """When rounds start on the nodes' `timelines`, shape (trials,).
 
     `luck`, from 0 to 1 and of the same shape, picks each round's entry of `SharedCores.cores`.
+    A node that `owes` work from earlier rounds does that first.
     """
 
     timelines: Mapping[str, Timeline]
     starts: np.ndarray
     luck: np.ndarray
+    owes: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __getitem__(self, part: slice) -> "Moments":
-        return Moments(self.timelines, self.starts[part], self.luck[part])
+        owes = {node: work[part] for node, work in self.owes.items()}
+        return Moments(self.timelines, self.starts[part], self.luck[part], owes)
 
     def time_for(self, node: str, work: np.ndarray, after: np.ndarray | float = 0.0) -> np.ndarray:
         """How long `work` (trials, pieces) takes a node that begins `after` into the round."""
         if node not in self.timelines:
             return work
+        if node in self.owes:
+            work = work + self.owes[node][:, np.newaxis]
         return self.timelines[node].time_for(work, self.starts[:, np.newaxis] + after)
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rayshard.model.clock.backlog import Backlog
 from rayshard.model.clock.round import Moments, clocked_delays, random_starts
 from rayshard.model.plan import Plan
 from rayshard.model.timing import completion_delays
@@ -39,23 +40,27 @@ def batches_in_turn(plans: Sequence[Plan], seed: int) -> Iterator[Batch]:
     rng = np.random.default_rng(seed)
     players = [Player(plan, seed) for plan in plans]
 
-    def play(player: Player, starts: np.ndarray) -> np.ndarray:
-        return player.play(len(starts), Moments(timelines, starts, rng.random(len(starts))))
+    def play(player: Player, starts: np.ndarray, owes: dict[str, np.ndarray]) -> np.ndarray:
+        return player.play(len(starts), Moments(timelines, starts, rng.random(len(starts)), owes))
 
     first = random_starts(timelines, rng, STRETCHES)
-    turn = sum(np.quantile(play(player, first).max(axis=0), 0.1) + pause for player in players)
+    turn = sum(np.quantile(play(player, first, {}).max(axis=0), 0.1) + pause for player in players)
     while True:
         now = random_starts(timelines, rng, STRETCHES)
+        # Like the other overheads, it counts only in a scenario that states its costs.
+        backlog = Backlog(timelines if scenario.costs else {}, STRETCHES, pause)
         opens = now + SETTLING_TURNS * turn
         closes = opens + COUNTED_TURNS * turn
         counted: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in plans]
         while (now < closes).any():
-            for player, found in zip(players, counted, strict=True):
+            for plan, player, found in zip(plans, players, counted, strict=True):
                 if len(going := np.flatnonzero(now < closes)):
-                    delays = play(player, now[going])
+                    delays = play(player, now[going], backlog.owed(going))
                     within = now[going] >= opens[going]
                     found.append((going[within], delays[:, within]))
-                    now[going] += delays.max(axis=0) + pause
+                    lasted = delays.max(axis=0)
+                    backlog.add_round(plan, going, now[going], lasted)
+                    now[going] += lasted + pause
         yield Batch([_by_stretch(found) for found in counted], STRETCHES)
 
 

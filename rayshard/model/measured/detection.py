@@ -9,8 +9,7 @@ fell between two sightings is put halfway.
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
-# A master sends no task to a node that has not acknowledged this many earlier ones.
-OPEN_TASKS = 2
+from rayshard.model.clock.backlog import OPEN_TASKS
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,8 @@ ENOUGH_SPELLS = 10
 # A node is excused so many times what the others lose to them, up to that part of its time.
 BRIEF_STALL_S, NOISE_FACTOR, MOST_NOISE = 0.02, 2, 0.08
 ENOUGH_WATCH_S = 5.0
+# A node is starved, and not stopped, if it showed life in stalls that make this part of them all.
+STARVED_PART = 1 / 3
 TOGETHER_CORRELATION = 0.5
 # So that a node that stopped for good still gives a scenario that can be read.
 LAST_MOMENT = 0.998
@@ -50,7 +52,7 @@ class Change:
 class History:
     """What befell one node. After a `change`, `stalls` holds only the time since.
 
-    `timeline` has the same stalls, with a break wherever the node ran for a moment within one.
+    `timeline` has the same stalls, each with the speed that its turns on a core gave the node.
     Of the time `lost`, the part `noise` is no fault of the node's.
     """
 
@@ -81,8 +83,8 @@ def histories(watch: Watch) -> dict[str, History]:
         since = change.at_s if change else 0.0
         slow = _slow_spells(watch, _beside_neighbours(watch, slowness, column), since)
         whole = _record([*stalls, *slow], since, watch.seconds)
-        broken = _record([*_with_breaks(watch, column, stalls), *slow], since, watch.seconds)
-        found[node.name] = History(whole, change, broken)
+        timeline = _record([*_with_turns(watch, column, stalls), *slow], since, watch.seconds)
+        found[node.name] = History(whole, change, timeline)
     return _with_noise(found)
 
 
@@ -133,20 +135,20 @@ def _stalls(watch: Watch, column: int) -> list[Spell]:
     return [Spell(stall.start_s, stall.length_s) for stall in stalls]
 
 
-def _with_breaks(watch: Watch, column: int, stalls: list[Spell]) -> list[Spell]:
-    """A node that competes for a core gets a turn now and then, in which a short task may end."""
+def _with_turns(watch: Watch, column: int, stalls: list[Spell]) -> list[Spell]:
+    """A node that competes for a core gets a turn now and then, so its stalls have a speed."""
     node, signs = watch.nodes[column], np.array(watch.signs_of_life(column))
-    turn_s = min(node.work_s + node.latency_s, TIME_SLICE_S)
-    pieces = []
-    for start, length, _ in stalls:
-        end = start + length
-        # The sign that comes with a stall's end is no break in it.
-        for sign in signs[(signs > start) & (signs < end - node.allowance_s)].tolist():
-            if sign - turn_s > start:
-                pieces.append(Spell(start, sign - turn_s - start))
-                start = sign
-        pieces.append(Spell(start, end - start))
-    return pieces
+    # The sign that comes with a stall's end is no turn within it.
+    turns = [((signs > s.start) & (signs < s.start + s.length - node.allowance_s)) for s in stalls]
+    counts = [int(own.sum()) for own in turns]
+    lengths = np.array([stall.length for stall in stalls])
+    if lengths @ np.sign(counts) < STARVED_PART * lengths.sum():
+        return stalls
+    # So many signs divide a stall into one more wait, and each wait earns a turn.
+    return [
+        stall._replace(speed=min((count + 1) * TIME_SLICE_S / stall.length, 0.5) * bool(count))
+        for stall, count in zip(stalls, counts, strict=True)
+    ]
 
 
 def _slowness(watch: Watch) -> np.ndarray:

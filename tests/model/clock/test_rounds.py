@@ -74,6 +74,16 @@ def test_plans_in_turn_match_one_long_run_played_round_by_round():
     assert predicted.stats.mean_s == pytest.approx(np.mean(waits), rel=0.03)
 
 
+def test_a_starved_node_first_works_off_what_an_earlier_plan_cancelled():
+    starved = RecordedStalls(100, (Spell(0, 99.99, 0.01),))
+    scenario = cluster(starved, None, costs=Costs())
+    waiting, racing = holding(scenario, [(0,), ()], 1), holding(scenario, [(0,), (0,)], 1)
+    _, after_a_race, after_a_wait = rayshard.simulate([racing, waiting, waiting], 500)
+    # A block takes the starved node 1 s, and the step on a cancelled one 0.1 s.
+    assert after_a_race.stats.p50_s == pytest.approx(1.1, rel=0.01)
+    assert after_a_wait.stats.p50_s == pytest.approx(1.0, rel=0.01)
+
+
 def test_plans_of_two_scenarios_cannot_take_turns():
     plans = [holding(cluster(stalls), [(0,)], 1) for stalls in (None, RandomStalls(1, 0.1))]
     with pytest.raises(rayshard.InputError, match="one scenario"):

@@ -64,7 +64,7 @@ def test_stalls_are_found_on_the_nodes_that_have_them(crowded):
     assert seconds_needed(found, watch.seconds) is None
 
 
-def test_a_stall_has_a_break_where_the_node_acknowledged_a_task():
+def test_a_stall_has_a_speed_if_the_node_acknowledged_a_task():
     assert OPEN_TASKS == connection._MOST_OPEN_TASKS
     watch = watched(regular(9, 1.0, first=1.0), regular(9, 1.0, first=1.0), None, seconds=3)
     held = np.flatnonzero(np.isnan(watch.arrived[:, 0]))[OPEN_TASKS:]
@@ -74,9 +74,8 @@ def test_a_stall_has_a_break_where_the_node_acknowledged_a_task():
     stopped, starved, _ = histories(replace(watch, dispatched=dispatched)).values()
     assert stopped.timeline == stopped.stalls
     assert starved.stalls.spells[0].length == pytest.approx(1, rel=0.02)
-    before, after = starved.timeline.spells
-    assert after.start == pytest.approx(watch.started[sign])
-    assert after.start - before.start - before.length == pytest.approx(WORK_S + LATENCY_S)
+    (spell,) = starved.timeline.spells
+    assert (spell.length, spell.speed) == pytest.approx((1, 2 * 3e-3), rel=0.02)
 
 
 def test_nodes_that_suffer_together_are_named():
