@@ -42,13 +42,14 @@ def send_s(rounds: Sequence[Sequence[Timing]], latency_s: float) -> float:
     """A master's time for each row, from `rounds` in which it shipped to all its workers at once.
 
     When k of them have answered, it has sent k loads at least. So those that stall, or have a
-    slow link of their own, do not count.
+    slow link of their own, do not count. With few nodes left, a round need not show all that the
+    master can do, so the quicker rounds tell most.
     """
     paces = []
     for timings in filter(None, rounds):
         sent = np.sort([timing.total_s - timing.compute_s - latency_s for timing in timings])
         paces.append((sent / np.arange(1, len(sent) + 1)).min() / timings[0].rows)
-    return max(float(np.median(paces)), 0.0) if paces else 0.0
+    return max(float(np.quantile(paces, 0.25)), 0.0) if paces else 0.0
 
 
 def lag_s(watch: Watch, machine: str) -> float:
