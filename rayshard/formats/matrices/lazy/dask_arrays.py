@@ -27,6 +27,10 @@ _KNOWN_CODE = {"dask", "numpy", "scipy", "zarr", "toolz", "cloudpickle", "copyre
 
 
 class DaskRows(LazyRows):
+    """A Dask array, computed a band of chunks at a time."""
+
+    runs_user_code = True
+
     def __init__(self, array: Any) -> None:
         if any(map(math.isnan, array.shape)):
             raise InputError(

@@ -16,6 +16,7 @@ class LazyRows(RowSource):
     """A row source whose `read` is a method, which several threads may call at once."""
 
     thread_safe = True
+    runs_user_code = False
 
     def __init__(self, label: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
         check_two_dimensions(shape, label)
