@@ -48,8 +48,8 @@ class Outcome:
     """One policy in one run. `plan` is the one it began with.
 
     `round_weights` are those of `SavedRun`. `laws_known` is False where the plan's scenario holds
-    only placeholders. `among` are all the plans that took turns in the run. `work_varies` in a
-    program's products, unless injected delays hide that.
+    only placeholders, or laws of another product. `among` are all the plans that took turns in the run. `work_varies` in a
+    program's products, unless injected delays hide that. `summed` is that of `SavedRun`.
     """
 
     plan: Plan
@@ -59,6 +59,7 @@ class Outcome:
     laws_known: bool = True
     among: Sequence[Plan] = ()
     work_varies: bool = False
+    summed: bool = False
 
     @property
     def policy(self) -> str:
@@ -75,7 +76,12 @@ class Outcome:
     @cached_property
     def heavy(self) -> dict[int, float]:
         """By round number, how many times the usual work it was. Usual rounds are left out."""
-        return workload.heavy_products(self.finished) if self.work_varies else {}
+        alike = list(filter(self.in_one_trip, self.finished))
+        return workload.heavy_products(alike) if self.work_varies else {}
+
+    def in_one_trip(self, record: RoundRecord) -> bool:
+        """False for an Aᴴ A x done as a product and an adjoint, whose rows are other work."""
+        return not self.summed or all(node.planned_chunks == 1 for _, _, node in tasks([record]))
 
     @cached_property
     def by_work(self) -> list[RoundRecord]:
@@ -84,7 +90,7 @@ class Outcome:
         for record in self.finished:
             pairs = zip(record.masters, self.plan_at(record.round).masters, strict=True)
             heaviness = self.heavy.get(record.round, 1)
-            masters = tuple(workload.by_work(master, plan, heaviness) for master, plan in pairs)
+            masters = tuple(workload.by_work(master, plan, heaviness, self.summed) for master, plan in pairs)
             records.append(replace(record, masters=masters))
         return records
 
@@ -172,9 +178,10 @@ def outcomes_of(run: SavedRun) -> list[Outcome]:
             tuple(record for record in run.rounds if record.policy == plan.policy),
             tuple(change for change in run.revisions if change.plan.policy == plan.policy),
             run.weights,
-            run.settings.get("laws") != "unknown",
+            run.settings.get("laws") != "unknown" and not run.summed,
             run.plans,
             run.from_operator and not run.injected,
+            run.summed,
         )
         for plan in run.plans
     ]

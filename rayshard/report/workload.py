@@ -25,7 +25,9 @@ def heavy_products(products: Sequence[RoundRecord]) -> dict[int, float]:
     for record in products:
         for node in record.masters[0].nodes:
             if node.chunks and not node.copy_of:
-                quickest[node.node][record.round] = min(chunk.compute_s for chunk in node.chunks)
+                quickest[node.node][record.round] = min(
+                    chunk.compute_s / max(chunk.rows, 1) for chunk in node.chunks
+                )
     factors = defaultdict(list)
     # A node that is mostly cancelled may have answered in heavy products only.
     for own in (own for own in quickest.values() if 2 * len(own) > len(products)):
@@ -35,12 +37,27 @@ def heavy_products(products: Sequence[RoundRecord]) -> dict[int, float]:
     return {index: min(own) for index, own in factors.items() if min(own) >= _HEAVY}
 
 
-def by_work(master: MasterRecord, plan: MasterPlan, heaviness: float) -> MasterRecord:
+def when_calm(plan: MasterPlan, summed: bool) -> MasterPlan:
+    """What nodes are asked for while none is late: no reserves, and for a sum a single chunk."""
+    nodes = tuple(
+        replace(n, blocks=n.calm_blocks, chunks=1 if summed else n.chunks - n.reserve, reserve=0)
+        for n in plan.nodes
+        if n.calm_blocks
+    )
+    return replace(plan, nodes=nodes)
+
+
+def by_work(master: MasterRecord, plan: MasterPlan, heaviness: float, summed: bool) -> MasterRecord:
     """The record with each block counted as the plan's rows, times `heaviness`."""
-    chunk_rows = {n.node: round(n.chunk_blocks * plan.block_rows * heaviness) for n in plan.nodes}
+    chunk_rows = {n.node: n.chunk_blocks * plan.block_rows for n in plan.nodes}
+    if summed:
+        chunk_rows = {n.node: len(n.calm_blocks) * plan.block_rows for n in plan.nodes}
+        if plan.coded_blocks > plan.plain_blocks:
+            # With parity a sum may be over any blocks, and all are equally high.
+            chunk_rows = {n.node: n.rows // n.planned_chunks for n in master.nodes if not n.copy_of}
     nodes = []
     for node in master.nodes:
-        rows = chunk_rows.get(node.node)
+        rows = round(chunk_rows.get(node.node, 0) * heaviness)
         if rows and not node.copy_of and node.rows != rows * node.planned_chunks:
             chunks = tuple(replace(chunk, rows=rows) for chunk in node.chunks)
             nodes.append(replace(node, rows=rows * node.planned_chunks, chunks=chunks))

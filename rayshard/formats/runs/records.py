@@ -73,6 +73,12 @@ class SavedRun:
         return self.settings.get("source") == "operator"
 
     @property
+    def summed(self) -> bool:
+        """Whether its rounds are Aᴴ y or Aᴴ A x on A's own shards, where a task is one sum."""
+        operation, shards = self.settings.get("operation", "forward"), self.settings.get("shards")
+        return operation != "forward" and shards != "transpose"
+
+    @property
     def injected(self) -> bool:
         return self.settings.get("delays", "none") != "none"
 

@@ -13,6 +13,7 @@ from rayshard.model.rounds import MasterRecord, NodeRecord
 from rayshard.report.findings.speeds import transit_s
 from rayshard.report.outcomes import Outcome, decode_start_s, returned_rows, stopped_s
 from rayshard.report.shipping import Shipping
+from rayshard.report.workload import when_calm
 
 
 @dataclass(frozen=True)
@@ -69,9 +70,10 @@ class _Norm:
         self, outcome: Outcome, master_index: int, apart: bool, shipping: Shipping
     ) -> None:
         self._shipped_s = partial(shipping.seconds, outcome.policy, master_index)
+        self._summed = outcome.summed
         self._ships = outcome.plan.mode == "ship"
         paces, waits = defaultdict(list), defaultdict(list)
-        for record in outcome.by_work:
+        for record in filter(outcome.in_one_trip, outcome.by_work):
             planned = {n.node: n for n in outcome.plan_at(record.round).masters[master_index].nodes}
             for node in record.masters[master_index].nodes:
                 if not node.copy_of and node.node in planned and (rows := returned_rows(node)):
@@ -88,6 +90,9 @@ class _Norm:
         self, master: MasterRecord, plan: MasterPlan, heaviness: float
     ) -> tuple[float, dict[str, float]]:
         """The round's delay at this norm, and how long after that each node was still at work."""
+        # Under injected delays, a product asks for the reserves at once.
+        if self._summed or all(node.compute_draw_s is None for node in master.nodes):
+            plan = when_calm(plan, self._summed)
         planned = {node.node: node for node in plan.nodes}
         nodes = [node for node in master.nodes if not node.copy_of and node.node in planned]
         ready_s = np.full(plan.coded_blocks, np.inf)

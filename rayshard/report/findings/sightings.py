@@ -51,14 +51,15 @@ def _sightings(
                 # A resident node was late before any copy of its rows set out.
                 first = plan.mode == "resident" and node.node != master.name
                 allowed_s += earlier_s + (0 if first else shipping_s)
+                rested = node.status == "finished" and node.dispatched_s is None
                 sighting = Sighting(
                     round=record.round,
                     turn=turn,
                     start_s=clock.start(index, master),
-                    sent_s=node.dispatched_s,
-                    arrivals_s=tuple(chunk.arrived_s for chunk in node.chunks),
+                    sent_s=0.0 if rested else node.dispatched_s,
+                    arrivals_s=(0.0,) if rested else tuple(c.arrived_s for c in node.chunks),
                     lasted_s=decode_start_s(master),
-                    finished=len(node.chunks) >= node.planned_chunks,
+                    finished=rested or len(node.chunks) >= node.planned_chunks,
                     silent=node.status == "silent",
                     usual_s=usual_s,
                     work_s=usual_s / 2 / node.planned_chunks,

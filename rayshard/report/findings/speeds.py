@@ -104,7 +104,7 @@ def _relative_paces(
     relative: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     for outcome in outcomes:
         seen = defaultdict(list)
-        for record in outcome.by_work:
+        for record in filter(outcome.in_one_trip, outcome.by_work):
             master = record.masters[master_index]
             shipped_s = shipping.seconds(record.policy, master_index, master)
             for node, pace, blur in _paces(master, outcome.plan.mode, apart, shipped_s):

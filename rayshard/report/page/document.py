@@ -99,7 +99,8 @@ def run_title(run: SavedRun) -> str:
     if run.settings.get("operation") == "gram":
         return f"{run.name}: Aᴴ A x of a {rows:,} × {cols:,} operator"
     if run.settings.get("transposed"):
-        return f"{run.name}: the adjoint of a {cols:,} × {rows:,} operator"
+        rows, cols = (rows, cols) if run.summed else (cols, rows)
+        return f"{run.name}: the adjoint of a {rows:,} × {cols:,} operator"
     return f"{run.name}: a {rows:,} × {cols:,} operator"
 
 

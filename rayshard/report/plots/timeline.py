@@ -89,7 +89,7 @@ def _label(master: MasterRecord, node: NodeRecord) -> str:
     if node.dispatched_s is None:
         return f"{name} (not sent)"
     if node.copy_of:
-        return f"{name} (copy of {figures.short(node.copy_of)})"
+        return f"{name} (for {figures.short(node.copy_of)})"
     return f"{name} (itself)" if node.node == master.name else name
 
 

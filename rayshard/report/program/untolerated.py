@@ -7,6 +7,7 @@ into each, so its products are played again along the stalls' own timeline.
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from statistics import fmean, median
 
 import numpy as np
@@ -15,7 +16,7 @@ from rayshard.coding.operation import Operation
 from rayshard.model.rounds import MasterRecord
 from rayshard.report.findings.stragglers import stalled_in
 from rayshard.report.findings.summary import Findings
-from rayshard.report.outcomes import Outcome, products_made, returned_rows
+from rayshard.report.outcomes import Outcome, decode_start_s, products_made, returned_rows
 from rayshard.report.program.timeline import Timeline
 from rayshard.runtime.master.rounds.lateness import Pace, RoundWatch
 
@@ -84,7 +85,7 @@ def _kind(findings: Findings) -> _Kind:
         delays = np.array([_drawn_s(outcome, master) for master in masters])
     calm_s = float(np.average(delays[calm], weights=outcome.weights[calm]))
 
-    last_s = median(max(master.answered.values(), default=master.delay_s) for master in masters)
+    last_s = median(map(decode_start_s, compress(masters, calm)))
     patience_s = run.settings.get("patience", _DEFAULT_PATIENCE_S)
     late_s = RoundWatch(Pace(last_s, last_s), Operation.FORWARD, patience_s, 1).late_s
     if not run.settings.get("steps_in", not run.injected):
@@ -99,7 +100,7 @@ def _share_s(outcome: Outcome) -> float:
     """The time to compute an even share of the rows, at a worker's usual pace."""
     paces = [
         sum(chunk.compute_s for chunk in node.chunks) / returned_rows(node)
-        for record in outcome.by_work
+        for record in filter(outcome.in_one_trip, outcome.by_work)
         for node in record.masters[0].nodes
         if not node.copy_of and returned_rows(node)
     ]
@@ -109,10 +110,12 @@ def _share_s(outcome: Outcome) -> float:
 
 def _drawn_s(outcome: Outcome, master: MasterRecord) -> float:
     """The slowest of a product's draws on an even share, and the overhead that it had."""
+    if master.modelled_s is None:
+        return master.delay_s
     (plan,), scenario = outcome.plan.masters, outcome.plan.scenario
     drawn_s = max(
         scenario.law(0, node.node).latency
         + (node.compute_draw_s or 0) * plan.rows / len(plan.nodes)
         for node in master.nodes
     )
-    return drawn_s + max(master.delay_s - (master.modelled_s or master.delay_s), 0)
+    return drawn_s + max(master.delay_s - master.modelled_s, 0)

@@ -1,12 +1,10 @@
 """Saving one kind of an operator's products as a run."""
 
 import atexit
-import secrets
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from rayshard.formats.runs.recorder import ProductRecorder
 from rayshard.model.plan import Plan
@@ -14,18 +12,13 @@ from rayshard.model.rounds import MasterRecord
 from rayshard.runtime.driver.pool import Pool
 from rayshard.runtime.driver.sampling import subscribe
 
-# The runs recorded on one pool are summed up as one program.
-_programs: WeakKeyDictionary[Pool, str] = WeakKeyDictionary()
-
 
 class Recording:
     """A run in `directory`, saved with `settings` and with what the pool knows of its workers."""
 
     def __init__(self, directory: Path, pool: Pool, plan: Plan, settings: dict[str, Any]) -> None:
         workers = [asdict(contact.info) for contact in pool.contacts.copy().values()]
-        program = _programs.setdefault(pool, secrets.token_hex(8))
-        known = {"program": program, "channel": pool.settings.channel, "workers": workers}
-        settings = known | settings
+        settings = settings | {"channel": pool.settings.channel, "workers": workers}
         self._recorder = ProductRecorder(directory, plan, settings)
         self._end_sampling = subscribe(pool, self._recorder.add_counters)
         # Ahead of the recorder's own, so that the last counters are saved.
