@@ -29,9 +29,10 @@ class ChunkRecord:
 class NodeRecord:
     """One node's task. `chunks` lists only results that arrived before decoding.
 
-    `dispatched_s` is None if the node was too far behind to be sent the task. The draws are per
-    row at full shares, and None without injection. `copy_of` names the node whose late shard this
-    task repeats; the node then has a second record in the round.
+    `dispatched_s` is None if the node was too far behind to be sent the task, or if it has
+    `finished` all the same, was left out for having been late before. The draws are per row at full
+    shares, and None without injection. `copy_of` names the late node for which this task makes up;
+    the node then has a second record in the round.
     """
 
     node: str

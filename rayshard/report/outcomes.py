@@ -48,8 +48,9 @@ class Outcome:
     """One policy in one run. `plan` is the one it began with.
 
     `round_weights` are those of `SavedRun`. `laws_known` is False where the plan's scenario holds
-    only placeholders, or laws of another product. `among` are all the plans that took turns in the run. `work_varies` in a
-    program's products, unless injected delays hide that. `summed` is that of `SavedRun`.
+    only placeholders, or laws of another product. `among` are all the plans that took turns in the
+    run. `work_varies` in a program's products, unless injected delays hide that. `summed` is that
+    of `SavedRun`.
     """
 
     plan: Plan
@@ -90,7 +91,9 @@ class Outcome:
         for record in self.finished:
             pairs = zip(record.masters, self.plan_at(record.round).masters, strict=True)
             heaviness = self.heavy.get(record.round, 1)
-            masters = tuple(workload.by_work(master, plan, heaviness, self.summed) for master, plan in pairs)
+            masters = tuple(
+                workload.by_work(master, plan, heaviness, self.summed) for master, plan in pairs
+            )
             records.append(replace(record, masters=masters))
         return records
 

@@ -1,5 +1,6 @@
 """A run's tasks as the stall detection takes them, with how long each may take."""
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 
@@ -36,7 +37,7 @@ def _sightings(
     for index, (record, turn) in enumerate(zip(clock.rounds, clock.turns, strict=True)):
         outcome = by_policy[record.policy]
         usual_s = clock.usual_round_s[record.policy] * outcome.heavy.get(record.round, 1)
-        plan = outcome.plan_at(record.round)
+        plan, in_one_trip = outcome.plan_at(record.round), outcome.in_one_trip(record)
         for place, (master, planned) in enumerate(zip(record.masters, plan.masters, strict=True)):
             earlier_s = sum(unfinished_s[master.name])
             unfinished_s[master.name].append(shipping.unfinished_s(record.policy, place, master))
@@ -63,7 +64,8 @@ def _sightings(
                     silent=node.status == "silent",
                     usual_s=usual_s,
                     work_s=usual_s / 2 / node.planned_chunks,
-                    allowed_s=allowed_s,
+                    # Between two trips, a node that has answered owes nothing.
+                    allowed_s=math.inf if node.chunks and not in_one_trip else allowed_s,
                     shortest_s=allowed_s,
                 )
                 yield node.node, master.name, sighting

@@ -78,6 +78,8 @@ def findings_of(run: SavedRun) -> Findings:
     outcomes = [outcome for outcome in every_outcome if outcome.finished]
     if not outcomes:
         advice = Advice("No round of this run finished, so nothing can be concluded.")
+        if run.from_operator and not run.rounds:
+            advice = Advice("No product of this kind was recorded.")
         return Findings(run, (advice.text,), advice)
 
     clock = Clock(run, outcomes)

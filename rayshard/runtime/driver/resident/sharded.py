@@ -25,12 +25,16 @@ from rayshard.runtime.driver.resident.layout import SEED, Layout, Role, transpos
 from rayshard.runtime.driver.resident.recording import Recording
 from rayshard.runtime.driver.resident.room import check_room
 from rayshard.runtime.driver.resident.shard_set import ShardSet
+from rayshard.runtime.driver.resident.trips import joined_trips
 from rayshard.runtime.master.actor import JobStatus
 from rayshard.runtime.master.rounds.log import RoundLog
 from rayshard.runtime.settings import Limits
 from rayshard.runtime.worker.actor import WorkerContact
 
 _STATUS_TIMEOUT_S = 1.0
+
+# A round's log, and a function that makes its record.
+_Trip = tuple[RoundLog, Callable[[], MasterRecord]]
 
 
 @dataclass(frozen=True)
@@ -102,11 +106,9 @@ class ShardedMatrix:
         # Not under the lock, which a forked child may have inherited as taken.
         self._check_open()
         with self._turn:
-            if operation is not Operation.GRAM:
-                return self._multiply(vectors, operation)
-            if self.layout.fuses and (result := self._multiply(vectors, operation)).size:
-                return result
-            return self._multiply(self._multiply(vectors, Operation.FORWARD), Operation.ADJOINT)
+            if operation is Operation.GRAM and not self.layout.fuses:
+                return self._multiply(self._multiply(vectors, Operation.FORWARD), Operation.ADJOINT)
+            return self._multiply(vectors, operation)
 
     def worker_died(self, contact: WorkerContact) -> None:
         self._health.review_soon()
@@ -151,24 +153,36 @@ class ShardedMatrix:
     def _play(
         self, shards: ShardSet, vectors: np.ndarray, operation: Operation, recorded_as: Operation
     ) -> np.ndarray:
-        index = next(self._rounds)
-        wait = self.master.submit(shards.job, index, vectors, operation)
+        """One product, which is recorded as one round however many trips it takes."""
+        trips: list[_Trip] = []
         try:
-            result, round_log = wait()
+            result = self._trip(shards, vectors, operation, trips)
+            if operation is Operation.GRAM and not result.size:
+                result = self._trip(shards, vectors, Operation.FORWARD, trips)
+                result = self._trip(shards, result, Operation.ADJOINT, trips)
         except RunError as error:
             self._health.doubted = True
             if recording := self._recording(recorded_as, shards):
                 recording.add_failure(str(error))
             raise
-        if round_log is None:
-            return result
-        self._last_round = partial(shards.record, round_log, index, not operation.sums)
-        if recording := self._recording(recorded_as, shards, round_log):
-            recording.add(round_log.totals.delay_s, self._last_round)
-        shards.adapt(round_log)
-        self._health.doubted |= round_log.totals.missing_nodes
-        if round_log.totals.stepped_in:
-            self._health.count_step(index)
+        logs, records = zip(*trips, strict=True)
+        self._last_round = records[0] if len(trips) == 1 else partial(joined_trips, records)
+        if recording := self._recording(recorded_as, shards, logs[-1]):
+            recording.add(sum(log.totals.delay_s for log in logs), self._last_round)
+        return result
+
+    def _trip(
+        self, shards: ShardSet, vectors: np.ndarray, operation: Operation, trips: list[_Trip]
+    ) -> np.ndarray:
+        """The result, which is empty if it needs two trips. A round that began joins `trips`."""
+        index = next(self._rounds)
+        result, round_log = self.master.submit(shards.job, index, vectors, operation)()
+        if round_log:
+            trips.append((round_log, partial(shards.record, round_log, index, not operation.sums)))
+            shards.adapt(round_log)
+            self._health.doubted |= round_log.totals.missing_nodes
+            if round_log.totals.stepped_in:
+                self._health.count_step(index)
         return result
 
     def _transpose(self) -> ShardSet:

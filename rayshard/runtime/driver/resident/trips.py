@@ -1,17 +1,18 @@
 """One record for an Aᴴ A x that took several trips."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from rayshard.model.rounds import MasterRecord, NodeRecord
 
 
-def joined_trips(trips: Sequence[MasterRecord]) -> MasterRecord:
+def joined_trips(records: Sequence[Callable[[], MasterRecord]]) -> MasterRecord:
     """The trips on the first one's clock. Each node has one task, with the chunks of them all.
 
     They are a product and an adjoint, perhaps after a single trip that was given up.
     """
+    trips = [record() for record in records]
     first, last = trips[0], trips[-1]
     own, others, start_s, end_s = defaultdict(list), [], 0.0, 0.0
     for trip in trips:

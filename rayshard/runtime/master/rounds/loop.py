@@ -150,6 +150,8 @@ class RoundLoop:
                 and (connection.owes_answer or suspects.is_doubted(node, self._operation))
             ):
                 state.doubt(node)
+                if not (connection.backlogged or connection.owes_answer):
+                    state.caught_up.add(node)
                 # One that gets no task must still be found silent in the end.
                 connection.check(now)
 

@@ -50,6 +50,8 @@ class Round(ABC):
         self.silent: set[str] = set()
         self.corrupt: set[str] = set()
         self.late: set[str] = set()
+        # Taken for late on their past alone, though they owe no answer.
+        self.caught_up: set[str] = set()
         self._plain_blocks = plain_blocks
         # The blocks that the master has taken on.
         self._promised: set[int] = set()
@@ -70,7 +72,7 @@ class Round(ABC):
     def status(self, slot: Slot) -> NodeStatus:
         if slot.node in self.corrupt:
             return "corrupt"
-        if slot.finished:
+        if slot.finished or (not slot.asked and slot.node in self.caught_up):
             return "finished"
         return "silent" if slot.node in self.silent else "cancelled"
 
