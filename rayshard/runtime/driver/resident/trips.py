@@ -14,7 +14,9 @@ def joined_trips(records: Sequence[Callable[[], MasterRecord]]) -> MasterRecord:
     """
     trips = [record() for record in records]
     first, last = trips[0], trips[-1]
-    own, others, start_s, end_s = defaultdict(list), [], 0.0, 0.0
+    own: dict[str, list[NodeRecord]] = defaultdict(list)
+    others: list[NodeRecord] = []
+    end_s = 0.0
     for trip in trips:
         start_s = max((trip.started_at or 0) - (first.started_at or 0), end_s)
         end_s = start_s + trip.delay_s
