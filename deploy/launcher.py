@@ -21,7 +21,7 @@ from rayshard.formats.atomic import write_text
 DEPLOY = Path(__file__).resolve().parent
 REMOTE = "~/rayshard-cluster"
 # What one node serialises another must read, and all must compute alike.
-PINNED = ("ray", "numpy", "scipy", "pyzmq")
+PINNED = ("ray", "numpy", "scipy")
 # The cluster files rely on `ray up` to hand out the token. They were run with no older launcher.
 OLDEST_RAY = "2.61"
 
