@@ -157,6 +157,7 @@ for thread in threading.enumerate():
         thread.join()
 
 with using_ray(None) as lease:
+    assert os.path.exists(raylet().environ()["HOME"] + "/.config/fsspec/conf.json")
     (killed := raylet()).kill()
     while killed.status() != psutil.STATUS_ZOMBIE:
         time.sleep(0.01)
@@ -221,7 +222,11 @@ def test_the_program_may_fork_and_may_shut_ray_down_under_our_calls(tmp_path):
 
 @pytest.mark.ray
 def test_the_program_outlives_ctrl_c_during_a_slow_start_and_a_killed_raylet(tmp_path):
+    bucket_settings = tmp_path / ".config/fsspec/conf.json"
+    bucket_settings.parent.mkdir(parents=True)
+    bucket_settings.write_text("{}")
     assert run_program(INTERRUPTED_THEN_KILLED, tmp_path).stdout == "carried on\n"
+    assert bucket_settings.exists()
 
 
 @pytest.mark.parametrize(

@@ -40,6 +40,8 @@ _SETTINGS = {
 _TUNING = re.compile(
     "memory|object_store|cpu|timeout|health_check|log_level|override_(labels|resources)", re.I
 )
+# Workers have a home of their own, and read buckets with the user's settings from these folders.
+_BUCKET_SETTINGS = (".aws", ".config/gcloud", ".config/fsspec")
 
 
 def _skip(*_: object, **__: object) -> None:
@@ -90,6 +92,10 @@ def isolated_start(directory: Path) -> Iterator[dict[str, Any]]:
     """The options for a private `ray.init` in the block. Its processes inherit the environment."""
     # With this file in its home, no part of Ray asks cloud metadata services where it is.
     (directory / "ray_bootstrap_config.yaml").write_text("{}\n")
+    for name in _BUCKET_SETTINGS:
+        if os.path.exists(own := os.path.expanduser(f"~/{name}")):
+            (directory / name).parent.mkdir(exist_ok=True)
+            (directory / name).symlink_to(own)
     settings = _SETTINGS | {
         "HOME": str(directory),
         "PYTHONUSERBASE": site.getuserbase(),
