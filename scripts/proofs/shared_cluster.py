@@ -34,7 +34,8 @@ Findings = dict[str, Any]
 def follow(process: Process, serve: Callable[..., object] = print) -> Findings:
     """What a driver finds. Its requests go to `serve`, and rayshard's warnings are shown."""
     assert process.stdout
-    findings, others = {}, []
+    findings: Findings = {}
+    others = []
     for line in process.stdout:
         word, _, rest = line.partition(" ")
         if word == "found":
@@ -101,8 +102,12 @@ def symmetric_run(targets: Targets) -> None:
             *("--num-cpus=1", "--num-gpus=0", SMALL_STORE, "--", "python", DRIVER, "launched"),
         )
         patient = {"RAY_SYMMETRIC_RUN_CLUSTER_WAIT_TIMEOUT": "150"}
-        runs = [n.popen(*command, env=patient, stderr=subprocess.STDOUT) for n in bed.machines]
-        judge_solve(targets, follow(runs[0]), bed)
+        head = bed.head.popen(*command, env=patient, stderr=subprocess.STDOUT)
+        # On a busy machine, the others would give up before the head listens.
+        bed.head.run("bash", "-c", f"until : </dev/tcp/{bed.head.address}/6379; do sleep 1; done")
+        for node in bed.nodes:
+            node.popen(*command, env=patient, stdout=subprocess.DEVNULL, stderr=None)
+        judge_solve(targets, follow(head), bed)
 
 
 def placement_group(targets: Targets) -> None:
@@ -111,7 +116,7 @@ def placement_group(targets: Targets) -> None:
 
 
 def start_autoscaler(bed: Bed, version: int, apart: bool = False) -> None:
-    """One that runs `apart` is hidden from the head's processes, as in KubeRay's pod."""
+    """One that runs `apart` shows the head no configuration, as in KubeRay's pod."""
     worker = {"CPU": 2, "object_store_memory": 100 << 20}
     config = {
         "cluster_name": "fake",
@@ -150,10 +155,8 @@ def start_autoscaler(bed: Bed, version: int, apart: bool = False) -> None:
     ManualRay(bed).start(bed.head, 0, "--no-monitor" if apart else flag, **environment)
     if apart:
         program = (
-            "import ray; from ray.autoscaler.v2.monitor import AutoscalerMonitor; "
-            "from ray.autoscaler.v2.instance_manager.config import FileConfigReader as Reader; "
-            f"AutoscalerMonitor('{bed.ray_address}', Reader('fake.json', skip_content_hash=True), "
-            f"monitor_ip='{bed.head.address}').run()"
+            "from ray.autoscaler._private.monitor import Monitor; "
+            f"Monitor('{bed.ray_address}', 'fake.json', monitor_ip='{bed.head.address}').run()"
         )
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         bed.head.popen("python", "-c", program, env=environment, **quiet)
@@ -224,7 +227,7 @@ CASES: dict[str, Callable[[Targets], None]] = {
     "placement-group": placement_group,
     "autoscaler-v2": partial(autoscaler, version=2, cpus_per_worker=0),
     "autoscaler-v1": partial(autoscaler, version=1, cpus_per_worker=2),
-    "autoscaler-apart": partial(autoscaler, version=2, cpus_per_worker=1, apart=True),
+    "autoscaler-apart": partial(autoscaler, version=1, cpus_per_worker=1, apart=True),
     "following": partial(machines, workers=0),
     "fixed": partial(machines, workers=3),
     "slow-source": slow_source,

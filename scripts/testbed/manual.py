@@ -16,7 +16,7 @@ class ManualRay:
         self._token = secrets.token_hex(32)
 
     def prepare(self, node: Node) -> None:
-        (node.home / ".ray").mkdir()
+        (node.home / ".ray").mkdir(mode=0o700)
         (node.home / ".ray/auth_token").touch(mode=0o600)
         (node.home / ".ray/auth_token").write_text(self._token)
         # Without this file Ray asks the clouds' metadata addresses where it runs.

@@ -1,7 +1,7 @@
 """Moving an operator's load toward the workers that prove faster."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from statistics import median_low
 
 import numpy as np
@@ -29,7 +29,7 @@ class OperatorAdapter:
     """Learns the workers' speeds from products, and has `respread` (plan, speeds) match them.
 
     Each worker is compared with the others in the same product, so a wider batch or a busy
-    machine that slows them all alike changes nothing.
+    machine that slows them all alike changes nothing. The first `plan` was made for `speeds`.
     """
 
     def __init__(
@@ -37,13 +37,15 @@ class OperatorAdapter:
         plan: MasterPlan,
         workers: Sequence[str],
         respread: Callable[[MasterPlan, dict[str, float]], MasterPlan],
+        speeds: Mapping[str, float] | None = None,
     ) -> None:
         self.plan = plan
         self._respread = respread
         self._numbers = {worker: number for number, worker in enumerate(workers)}
         self._filter = SpeedFilter(len(workers))
         self._like_the_others = Expectation(np.ones(1))
-        self._weighed, self._candidate = np.ones(len(workers)), self.plan
+        paces = [1 / (speeds or {}).get(worker, 1) for worker in workers]
+        self._weighed, self._candidate = np.array(paces) / median_low(paces), self.plan
         self._recent: deque[tuple[float, float]] = deque(maxlen=15)
         self._looks: deque[np.ndarray] = deque(maxlen=2)
         self._moves: deque[int] = deque(maxlen=8)

@@ -1,4 +1,4 @@
-"""Plain blocks with spare copies, spread so that a silent worker's fall evenly on the rest."""
+"""Plain blocks with spare copies, spread so that a silent worker's fall on the rest by speed."""
 
 from dataclasses import replace
 from itertools import zip_longest
@@ -11,8 +11,10 @@ from rayshard.planning.operator.team import Team
 
 def spread_copies(plan: MasterPlan, team: Team, tolerate: int) -> MasterPlan:
     """Each block on `tolerate` + 1 domains of `team`, where `plan` has it as far as can be."""
-    shares = _shares(plan, team)
-    team = Team({worker: team.domains[worker] for worker in shares})
+    # A worker's own blocks leave it room for its part of the copies.
+    parts = min(tolerate, team.most_tolerated) + 1
+    shares = _shares(plan, replace(team, room={w: room / parts for w, room in team.room.items()}))
+    team = replace(team, domains={worker: team.domains[worker] for worker in shares})
     spares = _Spares(shares, team, min(tolerate, team.most_tolerated))
     spares.keep(plan)
     spares.complete()
@@ -53,7 +55,10 @@ class _Spares:
         self._held: list[list[int]] = [[] for _ in shares]
         self._loads = np.zeros(len(shares), int)
         self._from_owner = np.zeros((len(shares), len(shares)), int)
-        self._fair_load = -(-copies * len(self._owners) // len(shares))
+        self._speeds = np.array([team.speeds.get(worker, 1) for worker in shares], float)
+        self._room = team.most_blocks(len(self._owners)) - [len(own) for own in shares.values()]
+        fair = copies * len(self._owners) * self._speeds / self._speeds.sum()
+        self._fair_load = np.minimum(np.ceil(fair.round(6)), self._room)
 
     def of(self, worker: str) -> tuple[int, ...]:
         """By owner, and last block first, as a late owner is likeliest to lack that."""
@@ -68,7 +73,7 @@ class _Spares:
         for block, workers in had.items():
             for worker in sorted(workers, key=lambda worker: self._loads[worker]):
                 wanted = len(self._holders[block]) < self._copies and self._allowed(block)[worker]
-                if wanted and self._loads[worker] < self._fair_load:
+                if wanted and self._loads[worker] < self._fair_load[worker]:
                     self._add(block, worker)
 
     def complete(self) -> None:
@@ -76,8 +81,29 @@ class _Spares:
         for block, owner in self._owners.items():
             while len(self._holders[block]) < self._copies:
                 full, distance = self._loads >= self._fair_load, (workers - owner) % len(workers)
-                ranks = distance, self._loads, self._from_owner[owner], full, ~self._allowed(block)
-                self._add(block, int(np.lexsort(ranks)[0]))
+                times = (np.array([self._loads, self._from_owner[owner]]) + 1) / self._speeds
+                ranks = distance, *times, full, self._loads >= self._room, ~self._allowed(block)
+                best = int(np.lexsort(ranks)[0])
+                if self._loads[best] >= self._room[best]:
+                    best = self._make_room(block, best)
+                self._add(block, best)
+
+    def _make_room(self, block: int, otherwise: int) -> int:
+        """A worker for `block`, which has passed another copy on to one that has room."""
+        has_room = self._loads < self._room
+        for worker in np.flatnonzero(self._allowed(block)).tolist() if has_room.any() else ():
+            for other in self._held[worker]:
+                for taker in np.flatnonzero(has_room & self._allowed(other)).tolist():
+                    self._remove(other, worker)
+                    self._add(other, taker)
+                    return worker
+        return otherwise
+
+    def _remove(self, block: int, worker: int) -> None:
+        self._holders[block].remove(worker)
+        self._held[worker].remove(block)
+        self._loads[worker] -= 1
+        self._from_owner[self._owners[block], worker] -= 1
 
     def _allowed(self, block: int) -> np.ndarray:
         taken = self._domains[[self._owners[block], *self._holders[block]]]

@@ -19,7 +19,9 @@ def spread_parity(plan: MasterPlan, team: Team, tolerate: int) -> MasterPlan:
     Each computes its share of the plain blocks, and holds the rest of its load in reserve.
     """
     tolerate = min(tolerate, team.most_tolerated)
-    loads = dict(zip(team.workers, np.maximum(1, team.loads(plan, tolerate)).tolist(), strict=True))
+    least = np.minimum(1, team.most_blocks(plan.plain_blocks))
+    counts = np.maximum(least, team.loads(plan, tolerate)).tolist()
+    loads = dict(zip(team.workers, counts, strict=True))
     had: Shards = defaultdict(list, {node.node: list(node.blocks) for node in plan.nodes})
     plain = _plain_shards(plan, team, loads, had)
     room = {worker: load - len(plain[worker]) for worker, load in loads.items()}

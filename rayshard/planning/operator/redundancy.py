@@ -22,6 +22,7 @@ _MOST_EVEN_BLOCKS = 64
 # A plan that may change keeps its blocks, so they must divide well among other teams too.
 _MOVABLE_BLOCKS, _LEAST_MOVABLE_BLOCKS_IN_ALL = 6, 24
 _HARMLESS_PADDING = 1.02
+_MOST_TIGHT_BLOCKS = 512
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,13 @@ class Redundancy:
         def padding(count: int) -> float:
             return max(_HARMLESS_PADDING, -(-rows // count) * count / rows)
 
-        count = min(range(least, 2 * least, unit), key=padding)
-        return self.spread(MasterPlan(name, rows, -(-rows // count), ()), team, tolerate)
+        # Smaller blocks fill tight memory better.
+        while True:
+            count = min(range(least, 2 * least, unit), key=padding)
+            plan = self.spread(MasterPlan(name, rows, -(-rows // count), ()), team, tolerate)
+            least *= 2
+            if team.has_room(plan) or least > _MOST_TIGHT_BLOCKS:
+                return plan
 
 
 def _parity_blocks(team: Team, tolerate: int) -> tuple[int, int]:
@@ -64,8 +70,8 @@ def _parity_blocks(team: Team, tolerate: int) -> tuple[int, int]:
 
 def _copied_blocks(team: Team, tolerate: int) -> tuple[int, int]:
     """One block for each other worker, where that is not too many or too few."""
-    workers = len(team.workers)
-    return workers * sorted([workers - 1, _LEAST_BLOCKS, _MOST_COPIED_BLOCKS])[1], workers
+    shares = max(len(team.workers), round(team.surviving_speed(0)))
+    return shares * sorted([len(team.workers) - 1, _LEAST_BLOCKS, _MOST_COPIED_BLOCKS])[1], shares
 
 
 def _dense_cuts(plan: MasterPlan, row_lengths: Callable[[], np.ndarray]) -> Cuts:

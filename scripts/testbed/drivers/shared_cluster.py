@@ -89,11 +89,10 @@ def in_group() -> None:
 def autoscaled(cpus_per_worker: str) -> None:
     """The head has no CPUs, and the autoscaler may start five machines of two."""
     ray.init("auto")
-    options = {"cpus_per_worker": int(cpus_per_worker) or None}
     found(machines_before=len(machines()) - 1)
     request_resources(num_cpus=1)
     began = time.monotonic()
-    with rayshard.Cluster(workers=4, **options) as cluster:
+    with rayshard.Cluster(workers=4, cpus_per_worker=int(cpus_per_worker) or None) as cluster:
         found(grown_s=time.monotonic() - began, error=solve_error(cluster.operator(A)))
         used = {contact.machine for contact in cluster._pool.contacts.values()}
         found(machines_used=len(used - {ray.get_runtime_context().get_node_id()}))

@@ -38,6 +38,9 @@ class Listener(Protocol):
     def worker_died(self, contact: WorkerContact) -> None: ...
     def worker_started(self, contact: WorkerContact) -> None: ...
 
+    def workers_in_use(self) -> set[str]:
+        """The workers whose shards it still needs."""
+
 
 @dataclass
 class _Actor:
@@ -224,23 +227,21 @@ class Pool:
         """Those of these workers whose shares have not moved yet."""
         if not names or self._openings:
             return names
-        listeners = list(self.listeners)
-        used = (getattr(each, "workers_in_use", names.copy)() for each in listeners)
+        used = (listener.workers_in_use() for listener in list(self.listeners))
         return names & set().union(*used)
 
     def _carry_out(self, instructions: Iterable[Instruction]) -> None:
         for instruction in instructions:
             match instruction:
-                case Start(name, machine, cpus):
+                case Start(name, machine, cpus, sharers):
                     reserved = self.settings.cpus_per_worker or 0
-                    arguments = name, self.channels, cpus
+                    arguments = name, self.channels, cpus, sharers
                     handle = start_actor(WorkerActor, machine, *arguments, num_cpus=reserved)
                     self._actors[name] = _Actor(handle, machine, handle.describe.remote())
                 case Stop(name, frozen):
                     self._stop_worker(name, frozen)
-                case SetCpus(name, cpus):
-                    if method := getattr(self._actors[name].handle, "set_cpus", None):
-                        method.remote(cpus)
+                case SetCpus(name, cpus, sharers):
+                    self._actors[name].handle.set_cpus.remote(cpus, sharers)
                 case Inspect(name):
                     actor, pid = self._actors[name], self.contacts[name].info.pid
                     actor.inspection = start_task(processes.cpu_time_s, actor.machine, pid)

@@ -8,7 +8,7 @@ from itertools import count
 from typing import Literal
 
 from rayshard.model.scenario import Pin
-from rayshard.planning.operator.team import Team
+from rayshard.planning.operator.team import Team, speeds_by_cores
 from rayshard.runtime.driver.placement import Machine, candidates
 from rayshard.runtime.settings import START_TIMEOUT_S, ClusterSettings
 
@@ -23,11 +23,12 @@ _LONGEST_TICK_S = 1.0
 
 @dataclass(frozen=True)
 class Start:
-    """Start the worker's actor."""
+    """Start the worker's actor, as one of `sharers` on its machine."""
 
     name: str
     machine: Machine
     cpus: float
+    sharers: int = 1
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class SetCpus:
 
     name: str
     cpus: float
+    sharers: int = 1
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class _Worker:
     failed_starts: int = 0
     # When to start it if it is down, to give up if it is starting, or to inspect it if silent.
     due: float | None = 0.0
-    cpus: float = 0.0
+    sharers: int = 0
     cpu_time_s: float | None = None
     # Whether its death has yet to be reported.
     died: bool = False
@@ -122,7 +124,12 @@ class Roster:
         if not staying and not self._follows and planned[1:] and self._destination(planned[0]):
             # One moves first, and can then take the others' shares.
             staying = planned[1:]
-        return Team({w.name: self.domain(w.name, w.machine.node_id) for w in staying or planned})
+        members = staying or planned
+        load = Counter(worker.machine for worker in members)
+        return Team(
+            {w.name: self.domain(w.name, w.machine.node_id) for w in members},
+            speeds_by_cores({w.name: self._cpus(w.machine, load[w.machine]) for w in members}),
+        )
 
     def leaving(self) -> set[str]:
         """The workers that will be stopped as soon as they are not needed."""
@@ -281,13 +288,17 @@ class Roster:
         present = [w for w in self._workers.values() if w.state != "down" or w.planned]
         load = Counter(worker.machine for worker in present)
         for worker in present:
-            cpus = self._settings.cpus_per_worker or worker.machine.cpus / load[worker.machine]
+            sharers = load[worker.machine]
+            cpus = self._cpus(worker.machine, sharers)
             if worker.state == "starting" and worker in placed:
-                worker.cpus = cpus
-                yield Start(worker.name, worker.machine, cpus)
-            elif worker.state == "up" and worker.cpus != cpus:
-                worker.cpus = cpus
-                yield SetCpus(worker.name, cpus)
+                worker.sharers = sharers
+                yield Start(worker.name, worker.machine, cpus, sharers)
+            elif worker.state == "up" and worker.sharers != sharers:
+                worker.sharers = sharers
+                yield SetCpus(worker.name, cpus, sharers)
+
+    def _cpus(self, machine: Machine, sharers: int) -> float:
+        return self._settings.cpus_per_worker or machine.cpus / sharers
 
     def _should_leave(self, worker: _Worker) -> bool:
         machine = worker.machine

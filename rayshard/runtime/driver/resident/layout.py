@@ -1,5 +1,6 @@
 """How an operator's matrix is laid out on the workers: by `tolerate`, or by a policy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -75,6 +76,7 @@ class TolerantLayout:
     redundancy: Redundancy
     tolerate: int
     movable: bool
+    with_room: Callable[[Team], Team]
     fuses = True
 
     @property
@@ -85,7 +87,7 @@ class TolerantLayout:
         # The adjoint may be first used when machines have been lost.
         tolerate = min(self.tolerate, team.most_tolerated)
         name, rows = role.master.name, role.master.rows
-        return self.redundancy.first_plan(name, rows, team, tolerate, self.movable)
+        return self.redundancy.first_plan(name, rows, self.with_room(team), tolerate, self.movable)
 
     def spec(self, role: Role, plan: MasterPlan, size: Size) -> JobSpec:
         if role.transposed:
@@ -93,7 +95,7 @@ class TolerantLayout:
         return role.spec(plan, Stretches(*self.redundancy.cut(plan, size.row_lengths)), _HOLD_S)
 
     def respread(self, plan: MasterPlan, team: Team) -> MasterPlan:
-        return self.redundancy.spread(plan, team, self.tolerate)
+        return self.redundancy.spread(plan, self.with_room(team), self.tolerate)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from rayshard.runtime.driver.operator import CodedOperator
 from rayshard.runtime.driver.pool import Pool
 from rayshard.runtime.driver.remote_master import SpareMaster
 from rayshard.runtime.driver.resident.layout import Layout, PolicyLayout, Role, TolerantLayout
+from rayshard.runtime.driver.resident.room import Room
 from rayshard.runtime.driver.resident.sharded import ShardedMatrix, ShardSettings
 from rayshard.runtime.settings import Adjoint, Limits, check_choice
 
@@ -113,7 +114,11 @@ class Opener:
         fill = size.sparse_bytes and size.sparse_bytes / size.dense_bytes
         redundancy = cheapest_redundancy(size.shape[0], fill, pool.team, tolerate)
         may_grow = pool.follows and bool(pool.settings.address or len(pool.machines) > 1)
-        return TolerantLayout(redundancy, tolerate, movable=options.adapt or may_grow)
+        stored_bytes = size.nbytes
+        if redundancy is PARITY:
+            stored_bytes = size.dense_bytes * (2 if options.adjoint == "coded" else 1)
+        room = Room(pool, stored_bytes, matrix.copied_bytes)
+        return TolerantLayout(redundancy, tolerate, options.adapt or may_grow, room.given_to)
 
     def _role(self, matrix: GivenMatrix, index: int | None) -> Role:
         if not self._scenario:

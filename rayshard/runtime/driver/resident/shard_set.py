@@ -71,4 +71,4 @@ class ShardSet:
         def respread(plan: MasterPlan, speeds: dict[str, float]) -> MasterPlan:
             return self._layout.respread(plan, replace(self._team, speeds=speeds))
 
-        return OperatorAdapter(self.plan, self._team.workers, respread)
+        return OperatorAdapter(self.plan, self._team.workers, respread, self._team.speeds)

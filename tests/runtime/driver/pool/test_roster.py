@@ -63,8 +63,14 @@ def test_a_dead_worker_is_replaced_in_place_and_counted_on_until_that_fails(capl
 
 def test_a_replacement_divides_the_cores_of_the_machine_that_it_comes_to():
     roster = running(A, B)
-    assert settle(roster, [HEAD, B]) == [Stop("w1"), Start("w1", B, 4), SetCpus("w2", 4)]
+    assert settle(roster, [HEAD, B]) == [Stop("w1"), Start("w1", B, 4, 2), SetCpus("w2", 4, 2)]
     assert roster.team().most_tolerated == 0
+
+
+def test_speeds_follow_each_workers_cores():
+    small = replace(A, cpus=2)
+    assert running(small, B, C, C).team().speeds == {"w1": 1, "w2": 4, "w3": 2, "w4": 2}
+    assert running(small, B, cpus_per_worker=2).team().speeds == {}
 
 
 def test_a_worker_is_frozen_only_if_it_is_silent_and_does_not_run():
@@ -112,7 +118,7 @@ def test_a_draining_machine_is_released_once_its_share_has_moved(follows, caplog
     roster = running(A, B, C, follows=follows)
     assert settle(roster, [HEAD, draining(A), B, C], needed={"w1"}) == []
     assert (roster.team().workers, roster.leaving()) == (["w2", "w3"], {"w1"})
-    elsewhere = [] if follows else [Start("w1", B, 4), SetCpus("w2", 4)]
+    elsewhere = [] if follows else [Start("w1", B, 4, 2), SetCpus("w2", 4, 2)]
     assert settle(roster) == [Stop("w1"), *elsewhere]
     assert not caplog.records
 
