@@ -47,6 +47,12 @@ def test_links_and_named_scripts_lead_somewhere(page):
     assert broken + [path for path in named if not (ROOT / path).exists()] == []
 
 
+def test_the_architecture_names_real_files():
+    named = re.findall(r"`((?:\w+/)+(?:\w+\.py)?)`", prose(DOCS / "internals/architecture.md"))
+    assert len(named) > 10
+    assert [n for n in named if not ((ROOT / "rayshard" / n).exists() or (ROOT / n).exists())] == []
+
+
 def test_the_readme_lists_every_page():
     assert set(DOCS.rglob("*.md")) - {target for target, _ in links(ROOT / "README.md")} == set()
 
