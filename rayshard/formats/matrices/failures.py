@@ -28,7 +28,7 @@ def intact(source: str, library: str | None = None) -> Iterator[None]:
     """
     try:
         yield
-    except (RayshardError, FileNotFoundError, PermissionError):
+    except (RayshardError, FileNotFoundError, PermissionError, Warning):
         raise
     except MemoryError as error:
         raise InputError(f"{source} does not fit in the memory that is free.") from error

@@ -56,12 +56,12 @@ class Table:
         for column in columns if len(head) > 1 else ():
             if any(is_number(row[column]) for row in head):
                 continue
-            if words := [row[column] for row in head if not MISSING.fullmatch(row[column])]:
-                raise InputError(
-                    f"{self.source}, column {self.describe(column)}: {words[0][:24]!r} is not a "
-                    "number, and the whole column is text. Delete the column, or replace its text "
-                    "with numbers."
-                )
+            cell = head[0][column][:24]
+            what = "a missing value" if MISSING.fullmatch(cell) else "not a number"
+            raise InputError(
+                f"{self.source}, column {self.describe(column)}: {cell!r} is {what}, and no number "
+                f"follows in the first {len(head)} rows. Delete the column, or give it numbers."
+            )
 
     def numbers(self, columns: range) -> np.ndarray:
         """The values in `columns`, shape (rows, columns)."""

@@ -11,9 +11,14 @@ from scipy.sparse import issparse, vstack
 
 from rayshard.memory import available_bytes
 
-# Up to this size a chunk is cheap to read again, and a read of the first rows is only a sample.
+# Up to this size a chunk is cheap to read again.
 SMALL_BYTES = 2**20
 _MOST_KEPT_BYTES = 2**30
+
+
+def is_sample(start: int, stop: int, row_bytes: int) -> bool:
+    """Whether a read is only a look at the first rows or at one, which no others will follow."""
+    return (start == 0 or stop == start + 1) and (stop - start) * row_bytes <= SMALL_BYTES
 
 
 @dataclass
@@ -55,7 +60,7 @@ class Bands:
         if (
             len(edges) not in (2, 3)
             or (edges[0], edges[-1]) == (start, stop)
-            or (start == 0 and stop * self._row_bytes <= SMALL_BYTES)
+            or is_sample(start, stop, self._row_bytes)
         ):
             return load(start, stop)
         parts = [

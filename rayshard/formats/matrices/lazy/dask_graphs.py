@@ -21,6 +21,8 @@ def with_shared_results(array: Any, most_bytes: int, scheduler: str | None) -> A
         return array
     layers = array.__dask_graph__()
     graph, needs = cull(dict(layers), list(flatten(array.__dask_keys__())))
+    # A persisted chunk is a future that names its own key.
+    needs = {key: set(others) - {key} for key, others in needs.items()}
     large = {name for name, layer in layers.layers.items() if _bytes(layer) > most_bytes}
     shared = _shared_keys(array, graph, needs, large)
     if not shared:
@@ -28,7 +30,11 @@ def with_shared_results(array: Any, most_bytes: int, scheduler: str | None) -> A
     keep = _Allowance(most_bytes)
     kept = {(f"kept-{array.name}", n): (keep, key) for n, key in enumerate(shared)}
     run = dask.base.get_scheduler(scheduler=scheduler, collections=[array])
-    results = run(cull(graph | kept, list(kept))[0], list(kept))
+    try:
+        results = run(cull(graph | kept, list(kept))[0], list(kept))
+    except Exception:
+        # The first read fails in the same way, and names the rows.
+        return array
     for key, result in zip(shared, results, strict=True):
         if result is not None:
             graph[key] = (_Known(result[0]),)

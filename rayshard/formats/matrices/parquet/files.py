@@ -10,7 +10,7 @@ import numpy as np
 
 from rayshard.errors import InputError
 from rayshard.formats.matrices.failures import DamageError, intact, optional
-from rayshard.formats.matrices.lazy.bands import SMALL_BYTES
+from rayshard.formats.matrices.lazy.bands import is_sample
 from rayshard.formats.matrices.lazy.rows import LazyRows
 from rayshard.formats.matrices.names import Wanted, listed
 from rayshard.formats.matrices.parquet.columns import Columns, choose_columns, joined
@@ -51,7 +51,7 @@ class ParquetRows(LazyRows):
 
     def read(self, start: int, stop: int) -> np.ndarray:
         first = int(np.searchsorted(self._edges, start, "right")) - 1
-        is_sample = start == 0 and stop * self.shape[1] * self.dtype.itemsize <= SMALL_BYTES
+        more_follow = not is_sample(start, stop, self.shape[1] * self.dtype.itemsize)
         blocks = []
         with self.reading("pyarrow"):
             for index in range(first, int(np.searchsorted(self._edges, stop))):
@@ -60,7 +60,7 @@ class ParquetRows(LazyRows):
                 # A stripe that is one batch needs no copy.
                 size = len(rows) if rows == group else max(1, _BATCH_ENTRIES // self.shape[1])
                 decode = partial(self._decode, *self._groups[index], size)
-                batches = self._cursors.take(group, rows, decode, rows != group and not is_sample)
+                batches = self._cursors.take(group, rows, decode, rows != group and more_follow)
                 blocks += [self._columns.block(batch, top) for top, batch in batches]
         return joined(blocks)
 

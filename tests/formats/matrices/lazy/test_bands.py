@@ -27,7 +27,6 @@ A = np.random.default_rng(0).standard_normal((200, 4))
 @pytest.fixture(autouse=True)
 def small_is_nothing(monkeypatch):
     monkeypatch.setattr(bands, "SMALL_BYTES", 0)
-    monkeypatch.setattr(parquet_files, "SMALL_BYTES", 0)
     monkeypatch.setattr(parquet_files, "_BATCH_ENTRIES", 40)
 
 
