@@ -37,6 +37,8 @@ FREEZE_S = 1.0
 LEAST_BETWEEN_FAULTS_S = 0.4
 MOST_MEMORY_GROWTH = 1.1
 
+log = logging.getLogger("drill")
+
 
 @dataclass
 class Tally(Errors):
@@ -176,6 +178,7 @@ def drill(
                 time.sleep(max(0.0, struck + LEAST_BETWEEN_FAULTS_S - time.monotonic()))
                 upcoming = upcoming or rng.permutation(faults).tolist()
                 tally.faults[fault := upcoming.pop()] += 1
+                log.info("product %d: %s", product, fault)
                 if fault in LONG_FAULTS:
                     # Or it might strike nobody, or a repair that is not its own.
                     for timer in timers:
@@ -204,12 +207,15 @@ def main() -> int:
     parser.add_argument("--every", type=int, default=500, help="products between faults")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--channel", choices=["auto", "zmq", "ray"], default="auto")
+    parser.add_argument("--verbose", action="store_true", help="show each fault and warning")
     faults = FAULTS + LONG_FAULTS
     parser.add_argument("--faults", nargs="+", choices=faults, default=faults)
     arguments = parser.parse_args()
     if arguments.every < 1 or arguments.products < 4 * arguments.every:
         parser.error("--products must be at least 4 times --every, which must be 1 or more")
-    logging.getLogger("rayshard").setLevel(logging.ERROR)
+    logging.basicConfig(format="%(relativeCreated)7.0f ms  %(message)s")
+    for logger in log, logging.getLogger("rayshard"):
+        logger.setLevel(logging.INFO if arguments.verbose else logging.ERROR)
     with rayshard.Cluster(5, channel=arguments.channel) as cluster:
         tally = drill(
             cluster,

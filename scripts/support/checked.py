@@ -12,6 +12,7 @@ import rayshard
 
 KINDS = ("dense", "sparse", "source")
 ERROR_BOUND, HEALING_S = 1e-10, 90
+_WAYS = "A x", "Aᴴ y", "Aᴴ A x"
 
 
 @dataclass
@@ -57,7 +58,9 @@ class Subject:
         errors.longest_s = max(errors.longest_s, time.monotonic() - start)
         error = np.max(np.abs(result - matrix @ vector) / norms) / np.linalg.norm(vector)
         errors.products += 1
-        errors.wrong += not error <= ERROR_BOUND
+        if not error <= ERROR_BOUND:
+            errors.wrong += 1
+            print(f"WRONG by {error:.1e}: {self.kind}, {_WAYS[way]}", flush=True)
         errors.worst_error = max(errors.worst_error, float(error))
         record = self.operator.last_round
         assert record

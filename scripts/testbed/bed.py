@@ -113,7 +113,7 @@ class Bed:
         self._token, self._wrapper = secrets.token_hex(32), wrapper
         self._start(self.head).finish()
         with ThreadPoolExecutor(_STARTED_AT_ONCE) as threads:
-            list(threads.map(lambda node: self._start(node).finish(), self.nodes))
+            list(threads.map(self._join, self.nodes))
 
     def add(self, labels: Mapping[str, str] | None = None) -> Node:
         """Add a machine with the next name. If Ray runs here, it has joined on return."""
@@ -127,7 +127,7 @@ class Bed:
         for other in others:
             other.meet([node])
         if self._token:
-            self._start(node).finish()
+            self._join(node)
         return node
 
     def drain(self, name: str, seconds: int = 120) -> None:
@@ -151,9 +151,18 @@ class Bed:
         self.machines.append(node)
         return node
 
+    def _join(self, node: Node) -> None:
+        try:
+            self._start(node).finish()
+        except CommandError as error:
+            # On a busy machine the raylet may give up on its agents.
+            if "timed out during startup" not in str(error):
+                raise
+            self._start(node).finish()
+
     def _start(self, node: Node) -> Process:
         assert self._token
-        (node.home / ".ray").mkdir()
+        (node.home / ".ray").mkdir(exist_ok=True)
         (node.home / ".ray/auth_token").touch(mode=0o600)
         (node.home / ".ray/auth_token").write_text(self._token)
         # Without this file Ray asks the clouds' metadata addresses where it runs.
