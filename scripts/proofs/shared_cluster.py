@@ -176,6 +176,8 @@ def autoscaler(targets: Targets, version: int, cpus_per_worker: int, apart: bool
     targets.at_least("machines kept while the cluster was open (1 is all)", found["kept"], 1)
     reserved = 2 * found["machines"] - found["free_cpus"]
     targets.at_most("CPUs reserved, off those asked for", abs(reserved - 4 * cpus_per_worker), 0)
+    if cpus_per_worker == 2:
+        targets.at_most("seconds until a lost machine was made up for", found["regrown_s"], 90)
     targets.at_most("seconds from close() until it shrank", found["shrunk_s"], 60)
     targets.at_least("machines kept for the program's own request", found["kept_for_user"], 1)
     targets.at_most("seconds from the end of that until none was left", found["emptied_s"], 60)
@@ -212,12 +214,12 @@ def machines(targets: Targets, workers: int) -> None:
     targets.at_most("worst error of the solves meanwhile", found["error"], SOLVE_ERROR)
 
 
-def slow_source(targets: Targets) -> None:
+def busy_workers(targets: Targets) -> None:
     with Bed(2) as bed:
         (bed.nodes[0].home / "slow").touch()
-        found = drive(bed, "slow_source")
+        found = drive(bed, "busy_workers")
         targets.at_least("workers held up by a read", (bed.nodes[0].home / "slept").exists(), 1)
-    targets.at_most("of those, taken for frozen", found["replaced"], 0)
+    targets.at_most("busy workers taken for frozen", found["replaced"], 0)
     targets.at_most("error of the solve", found["error"], SOLVE_ERROR)
 
 
@@ -230,7 +232,7 @@ CASES: dict[str, Callable[[Targets], None]] = {
     "autoscaler-apart": partial(autoscaler, version=1, cpus_per_worker=1, apart=True),
     "following": partial(machines, workers=0),
     "fixed": partial(machines, workers=3),
-    "slow-source": slow_source,
+    "busy-workers": busy_workers,
 }
 
 

@@ -22,7 +22,7 @@ _MOST_EVEN_BLOCKS = 64
 # A plan that may change keeps its blocks, so they must divide well among other teams too.
 _MOVABLE_BLOCKS, _LEAST_MOVABLE_BLOCKS_IN_ALL = 6, 24
 _HARMLESS_PADDING = 1.02
-_MOST_TIGHT_BLOCKS = 512
+_MOST_TIGHT_BLOCKS, _SLIGHTLY_MORE = 512, 1.05
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,17 @@ class Redundancy:
         def padding(count: int) -> float:
             return max(_HARMLESS_PADDING, -(-rows // count) * count / rows)
 
-        # Smaller blocks fill tight memory better.
-        while True:
+        def planned(least: int) -> MasterPlan:
             count = min(range(least, 2 * least, unit), key=padding)
-            plan = self.spread(MasterPlan(name, rows, -(-rows // count), ()), team, tolerate)
-            least *= 2
-            if team.has_room(plan) or least > _MOST_TIGHT_BLOCKS:
-                return plan
+            return self.spread(MasterPlan(name, rows, -(-rows // count), ()), team, tolerate)
+
+        # Smaller blocks fill tight memory better, but cost time, so they must make a difference.
+        plans = [planned(least)]
+        while team.crowding(plans[-1]) > 1 and (least := 2 * least) <= _MOST_TIGHT_BLOCKS:
+            plans.append(planned(least))
+        best = min(map(team.crowding, plans))
+        enough = 1 if best <= 1 else best * _SLIGHTLY_MORE
+        return next(plan for plan in plans if team.crowding(plan) <= enough)
 
 
 def _parity_blocks(team: Team, tolerate: int) -> tuple[int, int]:

@@ -54,9 +54,10 @@ class Team:
         """How many blocks each worker has room for, if the matrix is `needed` of them."""
         return _whole_blocks(self._room(), needed)
 
-    def has_room(self, plan: MasterPlan) -> bool:
-        most = dict(zip(self.domains, self.most_blocks(plan.plain_blocks), strict=True))
-        return all(len(node.blocks + node.spare_blocks) <= most[node.node] for node in plan.nodes)
+    def crowding(self, plan: MasterPlan) -> float:
+        """The largest part of its room that any worker's shard takes. Above 1, it does not fit."""
+        room = dict(zip(self.domains, self._room() * plan.plain_blocks, strict=True))
+        return max(len(node.blocks + node.spare_blocks) / room[node.node] for node in plan.nodes)
 
     def loads(self, plan: MasterPlan, tolerate: int) -> np.ndarray:
         """The fewest blocks, by speed and within room, of which `tolerate` silent domains leave K.

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 import ray
 from ray.autoscaler.sdk import request_resources
 from ray.util.placement_group import placement_group
@@ -100,6 +101,12 @@ def autoscaled(cpus_per_worker: str) -> None:
         time.sleep(12)
         found(kept=used <= {node["NodeID"] for node in ray.nodes() if node["Alive"]})
         found(free_cpus=ray.available_resources().get("CPU", 0), machines=len(machines()) - 1)
+        if cpus_per_worker == "2":
+            # No other machine has room for this worker.
+            op, lost = cluster.operator(A), cluster.workers[0]
+            psutil.Process(lost.pid).parent().kill()
+            seconds_until(lambda: lost not in cluster.workers)
+            found(regrown_s=seconds_until(lambda: len(cluster.workers) == 4 and op.tolerance))
     found(shrunk_s=seconds_until(lambda: len(machines()) <= 2))
     time.sleep(12)
     found(kept_for_user=len(machines()) - 1)
@@ -141,20 +148,22 @@ def coming_and_going(workers: str) -> None:
         found(released_s=seconds_until(gone), least_tolerance=min(tolerances), error=max(errors))
 
 
-def slow_source() -> None:
-    """One read takes longer than a frozen worker is given."""
+def busy_workers() -> None:
+    """One worker waits in a read, and one in a call, for longer than a frozen one is given."""
 
     def read(start: int, stop: int) -> np.ndarray:
-        if Path("slow").exists() and not Path("slept").exists():
-            Path("slept").touch()
-            time.sleep(70)
-        return A[start:stop]
+        if (Path.home() / "slow").exists() and not (Path.home() / "slept").exists():
+            (Path.home() / "slept").touch()
+            time.sleep(65)
+        return np.ones((stop - start, 100))
 
     with rayshard.Cluster(address="auto") as cluster:
-        before, began = cluster.workers, time.monotonic()
-        op = cluster.operator(rayshard.RowSource(read, A.shape), deadline=200)
-        found(ready_s=time.monotonic() - began, error=solve_error(op))
-        found(replaced=sum(worker not in cluster.workers for worker in before))
+        before = cluster.workers
+        op = cluster.operator(A)
+        call = cluster._pool.contacts["w2"].actor.__ray_call__.remote(lambda _: time.sleep(65))
+        cluster.operator(rayshard.RowSource(read, A.shape), deadline=200)
+        ray.get(call)
+        found(error=solve_error(op), replaced=sum(w not in cluster.workers for w in before))
 
 
 if __name__ == "__main__":

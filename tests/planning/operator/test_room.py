@@ -48,3 +48,8 @@ def test_a_matrix_that_can_fit_is_planned_within_every_room(redundancy, seed):
     held = parts(plan, lambda node: node.blocks + node.spare_blocks)
     assert all(part <= tight.room[worker] for worker, part in held.items())
     assert plan.tolerance(tight.domains) >= tolerate
+
+
+def test_blocks_stay_large_where_smaller_ones_would_not_help():
+    roomy, tight = (PARITY.first_plan("m", 10**6, team([4] * 4, [r] * 4), 1) for r in (1, 0.3))
+    assert tight == roomy

@@ -75,7 +75,8 @@ class Pool:
         self._actors: dict[str, _Actor] = {}
         self._request = MachineRequest(settings)
         self._suspects: set[str] = set()
-        self._openings: list[object] = []
+        # The operators that are being opened, and whether each has begun to plan.
+        self._openings: dict[object, bool] = {}
         self._complete = True
         self._lives, self._ticks = count(), count()
         self._ticked = self._surveyed = time.monotonic()
@@ -112,15 +113,16 @@ class Pool:
     @contextmanager
     def opening(self) -> Iterator[None]:
         """For opening an operator: first take the machines that joined while there was none."""
-        self._openings.append(token := object())
+        self._openings[token := object()] = False
         try:
             give_up = time.monotonic() + _LONGEST_ARRIVAL_S
             while not self._complete and time.monotonic() < give_up:
                 self.lease.check()
                 time.sleep(0.05)
+            self._openings[token] = True
             yield
         finally:
-            self._openings.remove(token)
+            del self._openings[token]
 
     def suspect(self, name: str) -> None:
         """Probe a worker at the next tick, ahead of its turn."""
@@ -225,7 +227,7 @@ class Pool:
 
     def _needed(self, names: set[str]) -> set[str]:
         """Those of these workers whose shares have not moved yet."""
-        if not names or self._openings:
+        if not names or any(self._openings.copy().values()):
             return names
         used = (listener.workers_in_use() for listener in list(self.listeners))
         return names & set().union(*used)

@@ -219,8 +219,11 @@ class Roster:
     def _release(self, in_use: bool, needed: Collection[str]) -> Iterator[Instruction]:
         for name in sorted(self.leaving().difference(needed)):
             worker = self._workers[name]
-            # Without an operator, a draining machine may go even if it is the last.
-            if name in self.team().domains and (in_use or not worker.machine.draining):
+            if not (in_use or worker.machine.draining):
+                # It would only leave for a machine that is not to be taken yet.
+                self.held_back = True
+                continue
+            if in_use and name in self.team().domains:
                 continue
             log.info("Worker %s leaves %s, and its share has moved.", name, worker.machine.address)
             worker.state, worker.planned, worker.due = "down", False, self._now

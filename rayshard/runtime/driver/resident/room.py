@@ -14,7 +14,7 @@ _WORTH_ASKING_BYTES = 32 << 20
 _ADVICE = "Add machines, lower tolerate, use single precision, or close other operators."
 _ANSWER_S = 5.0
 # Shards are planned into this part of a machine's free memory, and the rest only if they need it.
-_PLANNED_PART = 0.8
+_PLANNED_PART = 0.85
 
 
 class Room:

@@ -133,6 +133,7 @@ def test_the_last_machine_is_released_only_without_an_operator():
 def test_a_head_without_cpus_computes_only_while_there_is_no_other_machine(follows):
     roster = running(HEAD, HEAD, follows=follows)
     assert settle(roster) == []
+    assert settle(roster, [HEAD, A, B], in_use=False) == [] and roster.held_back
     for _ in range(3):
         settle(roster, [HEAD, A, B], needed=roster.team().workers)
         assert roster.team().workers
