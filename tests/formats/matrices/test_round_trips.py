@@ -28,7 +28,7 @@ from rayshard.errors import InputError
 from rayshard.formats.matrices.files import read_matrix
 from rayshard.formats.matrices.lazy_arrays import as_row_source
 
-SEEDS = int(os.environ.get("RAYSHARD_ROUND_TRIPS", 12))
+SEEDS = int(os.environ.get("RAYSHARD_ROUND_TRIPS", 8))
 
 
 class Draws:

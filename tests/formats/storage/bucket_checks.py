@@ -181,10 +181,13 @@ def write(kind, folder, matrix=A):
     return path
 
 
-KINDS = ["A.npy", "A.h5:g/A", "plain.h5", "A.parquet", "parts", "A.zarr", "A.zip", "group.zarr:X"]
+# A client of S3 is slow to make, so it gets one layout of each format.
+KINDS = [("s3", kind) for kind in ("A.npy", "A.h5:g/A", "parts", "A.zarr")] + [
+    ("gs", kind) for kind in ("A.npy", "plain.h5", "A.parquet", "A.zip", "group.zarr:X")
+]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("served", "kind"), KINDS, indirect=["served"], scope="module")
 def test_another_process_reads_any_rows_and_notices_a_change(bucket, tmp_path, kind):
     url = bucket.upload(write(kind, tmp_path)).rpartition("/")[0] + f"/{kind}"
     pickled = pickle.dumps(read_matrix(url))

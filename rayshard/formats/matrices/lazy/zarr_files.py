@@ -1,7 +1,7 @@
 """Listed files as a store for zarr, whose own stores read a chunk that has gone as zeros."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from functools import cache
 from typing import Any
 
@@ -46,12 +46,16 @@ def open_node(zarr: Any, files: ZarrFiles, name: str) -> Any:
 
 @cache
 def _store_class(zarr: Any) -> Any:
-    class Store(zarr.storage.MemoryStore):
-        """Its base class lists the names, and only their content comes from elsewhere."""
+    class Store(zarr.abc.store.Store):
+        supports_writes = supports_deletes = supports_partial_writes = False
+        supports_listing = True
 
         def __init__(self, files: ZarrFiles) -> None:
-            super().__init__(files.sizes, read_only=True)
+            super().__init__(read_only=True)
             self.files = files
+
+        def __eq__(self, other: object) -> bool:
+            return self is other
 
         async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
             if key not in self.files:
@@ -60,6 +64,26 @@ def _store_class(zarr: Any) -> Any:
             data = await asyncio.to_thread(self.files.read, key, start, stop)
             prototype = prototype or zarr.core.buffer.default_buffer_prototype()
             return prototype.buffer.from_bytes(data)
+
+        async def get_partial_values(self, prototype: Any, key_ranges: Any) -> Any:
+            return [await self.get(key, prototype, span) for key, span in key_ranges]
+
+        async def exists(self, key: str) -> bool:
+            return key in self.files
+
+        async def list_prefix(self, prefix: str = "") -> AsyncIterator[str]:
+            for name in self.files:
+                if name.startswith(prefix):
+                    yield name
+
+        async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+            for name in {name.partition("/")[0] for name in self.files.below(prefix.rstrip("/"))}:
+                yield name
+
+        async def set(self, *_: object) -> None:
+            self._check_writable()
+
+        list, delete, set_partial_values = list_prefix, set, set
 
     return Store
 

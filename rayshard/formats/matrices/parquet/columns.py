@@ -133,13 +133,16 @@ def choose_columns(
     else:
         names = list(shapes)
         _question_numbers(names, fields, wanted, options)
-    stored = [fields[name].type for name in names]
+    stored = {fields[name].type for name in names}
+    # Arrow would join whole numbers of several types in one that may not hold them all.
+    exact = len(stored) == 1 or any(map(types.is_float64, stored))
     return Columns(
         str(wanted),
         names,
         [shapes[name][1] if len(shapes[name]) == 2 else 1 for name in names],
         np.result_type(*{_entry_type(fields[name]) for name in names}),
-        all(types.is_integer(t) or types.is_float32(t) or types.is_float64(t) for t in stored),
+        exact
+        and all(types.is_integer(t) or types.is_float32(t) or types.is_float64(t) for t in stored),
     )
 
 

@@ -70,6 +70,9 @@ def test_every_kind_of_number_is_read(table):
     assert describe_matrix(table({"a": np.ones(2, np.float32)})) == (2, 1, "float32")
     path = table({"a": [True], "b": [3], "c": [Decimal("1.25")]})
     assert read_matrix(path).read(0, 1).tolist() == [[1, 3, 1.25]]
+    for others in ({"b": [-1]}, {"b": [-1], "c": [0.5]}):
+        path = table({"a": pa.array([2**63], pa.uint64()), **others})
+        assert read_matrix(path).read(0, 1)[0, :2].tolist() == [2.0**63, -1]
 
 
 @pytest.mark.parametrize(
