@@ -30,8 +30,8 @@ from support.peers.turns import Peer, Sample, Samples, Turn, Workload
 WORKERS, COLS, COMPONENTS = 4, 700, 5
 CALM, FALLS_SILENT, FROZEN = "calm", "falls silent", "frozen"
 # As documented: the adjoint's medians over its calm one, and those of Aᴴ A x over NumPy's.
-ADJOINT = {FALLS_SILENT: 3.0, FROZEN: 1.3}
-GRAM = {CALM: 0.75, FROZEN: 1.5}
+ADJOINT = {FALLS_SILENT: 2.4, FROZEN: 1.1}
+GRAM = {CALM: 0.67, FROZEN: 1.05}
 # NumPy's SVD of all the rows would take longer than the rest together.
 SVD_ROWS = 20_000
 

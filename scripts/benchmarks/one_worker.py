@@ -21,7 +21,7 @@ from support.peers.turns import Case, Workload, measure
 
 # As documented for two cores: our median over the local library's.
 DOCUMENTED = {
-    "sparse": {"product": 0.75, "adjoint": 0.75},
+    "sparse": {"product": 0.68, "adjoint": 0.64},
     "dense": {"product": 1.2, "adjoint": 1.2},
 }
 

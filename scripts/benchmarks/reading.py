@@ -20,7 +20,9 @@ from scipy.sparse import coo_array
 from rayshard.formats.matrices.files import read_matrix
 
 SHAPE = 200_000, 20_000
-TARGET = 2.0
+# As documented: our time over mmread's.
+DOCUMENTED = {"by column": 2.7, "by row": 1.9, "shuffled": 2.4}
+NOISE = 0.25
 TURNS = 5
 
 
@@ -54,9 +56,9 @@ def main() -> int:
             turns = [[seconds(read, path) for read in (mmread, read_matrix)] for _ in range(TURNS)]
             theirs, ours = np.median(turns, axis=0)
             print(f"{order:<10}{theirs:>8.2f}s{ours:>9.2f}s{ours / theirs:>7.2f}", flush=True)
-            if ours > TARGET * theirs:
+            if ours > DOCUMENTED[order] * (1 + NOISE) * theirs:
                 missed.append(order)
-    print(f"Target of {TARGET:g}: {'missed ' + ' and '.join(missed) if missed else 'met'}.")
+    print(f"Worse than documented: {', '.join(missed) or 'none'}.")
     return bool(missed)
 
 

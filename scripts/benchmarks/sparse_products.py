@@ -149,7 +149,7 @@ def ready(cluster: rayshard.Cluster, options: argparse.Namespace, targets: Targe
     product_s = percentile_s(scipy)
     times = ", ".join(f"{seconds:.2f}" for seconds in ready_s)
     print(f"\ntall: ready in {times} s, and SciPy's product takes {1e3 * product_s:.1f} ms")
-    targets.no_worse("tall, SciPy's products to be ready", np.median(ready_s) / product_s, 40)
+    targets.no_worse("tall, SciPy's products to be ready", np.median(ready_s) / product_s, 37)
 
 
 def square(cluster: rayshard.Cluster, options: argparse.Namespace, targets: Targets) -> None:
@@ -161,7 +161,7 @@ def square(cluster: rayshard.Cluster, options: argparse.Namespace, targets: Targ
         samples = measure(peers, {way: Case(w, products) for way, w in workloads.items()}, TURNS)
     print_samples(f"Across hosts, {rows:,} × {rows:,}, {matrix.nnz:,} nonzeros", samples)
     for way, by_peer in samples.items():
-        targets.against(f"square {way}", by_peer, RAY, 1.15)
+        targets.against(f"square {way}", by_peer, RAY, {"product": 0.75, "adjoint": 0.98}[way])
 
 
 def sweep(cluster: rayshard.Cluster, options: argparse.Namespace) -> None:
