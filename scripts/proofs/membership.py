@@ -28,6 +28,8 @@ TARGET_S = 30
 # Past this, a change has missed its target and the replay ends.
 GIVE_UP_S = 50
 NOTICE_S = 3
+# The documented shares for a join and for a loss, 1.1 and 2, and a quarter more for noise.
+SHARES = {True: 1.4, False: 2.5}
 # Shipping that goes on just after a change has settled still counts toward that change.
 LINGER_S = 1
 
@@ -168,7 +170,9 @@ def prove(schedule: spot.Schedule, source: str, size: int) -> int:
             targets.at_most(
                 f"seconds from Ray's report of a {kind} until {until}", seconds, TARGET_S
             )
-            targets.at_most(f"bytes shipped for a {kind}, over one machine's share", shares, 2)
+            targets.at_most(
+                f"bytes shipped for a {kind}, over one machine's share", shares, SHARES[joins]
+            )
     return targets.close()
 
 
