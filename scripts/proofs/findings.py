@@ -31,7 +31,7 @@ from rayshard.formats.runs.recorder import SAVED_IN_FULL, ProductRecorder
 from rayshard.formats.runs.records import read_runs
 from rayshard.model.measured.counters import TICK_S
 from rayshard.report.findings.summary import Findings, findings_of
-from rayshard.report.program.summary import program_summaries
+from rayshard.report.program.summary import ProgramSummary, program_summaries
 from rayshard.runtime.driver.sampling import sampled
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -46,7 +46,8 @@ OPERATORS, PRODUCTS, TURN = 6, 400, 4
 SAMPLING_TARGET, SAVING_TARGET = 0.01, 0.2
 # A turn holds one call to each node for its counters.
 SAMPLED_TURN_S = 3.8
-SAMPLED_S, TICK_WINDOW_S, SAVING_TURNS = 45, (-0.01, 0.02), 2
+SAMPLED_S, TICK_WINDOW_S = 45, (-0.01, 0.02)
+SAVING_TURN_S, WARM_UP_PRODUCTS = 1.5, 10
 
 
 class Case(NamedTuple):
@@ -87,18 +88,24 @@ def seeded_rows(start: int, stop: int) -> np.ndarray:
     return np.sin(np.outer(np.arange(start, stop) + 1.0, np.arange(SHAPE[1]) + 1.0))
 
 
+def victims_first(cluster: rayshard.Cluster) -> list[int]:
+    return [worker.pid for worker in sorted(cluster.workers, key=lambda w: w.name not in VICTIMS)]
+
+
+def multiply_for(operator: rayshard.CodedOperator, seconds: float) -> None:
+    vector, end = np.ones(operator.shape[1]), time.monotonic() + seconds
+    while time.monotonic() < end:
+        operator.matvec(vector)
+
+
 def multiply_through(
     cluster: rayshard.Cluster, matrix: Any, case: Case, seconds: float, seed: int
 ) -> None:
-    victims_first = sorted(cluster.workers, key=lambda worker: worker.name not in VICTIMS)
-    vector = np.ones(matrix.shape[1])
     with (
         cluster.operator(matrix, tolerate=case.tolerate) as operator,
-        disturbed(Pattern.parse(case.pattern), [worker.pid for worker in victims_first], seed),
+        disturbed(Pattern.parse(case.pattern), victims_first(cluster), seed),
     ):
-        end = time.monotonic() + seconds
-        while time.monotonic() < end:
-            operator.matvec(vector)
+        multiply_for(operator, seconds)
 
 
 def judge(case: Case, findings: Findings) -> bool:
@@ -212,27 +219,35 @@ def check_sampling(matrix: np.ndarray) -> bool:
     return bool(max(load / cores, added.mean()) < SAMPLING_TARGET)
 
 
+def summaries_in_turns(
+    cluster: rayshard.Cluster, matrix: Any, case: Case, out: Path, seconds: float, seed: int
+) -> list[ProgramSummary]:
+    """Without tolerance and with it. Turns are short, as the machine's own speed drifts."""
+    vector, pattern = np.ones(SHAPE[1]), Pattern.parse(case.pattern)
+    with cluster.operator(matrix, 0) as plain, cluster.operator(matrix, case.tolerate) as coded:
+        for operator in [plain, coded] * WARM_UP_PRODUCTS:
+            operator.matvec(vector)
+        for turn in range(max(round(seconds), 1)):
+            for operator in (plain, coded) if turn % 2 else (coded, plain):
+                with disturbed(pattern, victims_first(cluster), seed + turn):
+                    multiply_for(operator, SAVING_TURN_S)
+    runs = (read_runs(folder)[0] for folder in sorted(out.glob("run-*"))[-2:])
+    return [program_summaries([findings_of(run)])[0] for run in runs]
+
+
 def check_saving(matrices: dict[str, Any], out: Path, seconds: float, seed: int) -> bool:
     print(f"\n{'pattern':16}{'matrix':10}tolerate  ms a product: saved  claimed")
     met = True
     with rayshard.Cluster(WORKERS, out=out) as cluster:
         for case in SAVINGS:
-            sums = np.zeros((2, 3))
-            for turn in range(SAVING_TURNS):
-                for coded in (turn % 2, 1 - turn % 2):
-                    own = case._replace(tolerate=case.tolerate * coded)
-                    multiply_through(cluster, matrices[case.matrix], own, seconds, seed + turn)
-                    (program,) = program_summaries(
-                        [findings_of(*read_runs(max(out.glob("run-*"))))]
-                    )
-                    sums[coded] += program.products, program.products_s, program.saved_s
-            (without_s, _), (with_s, claimed_s) = sums[:, 1:] / sums[:, :1]
-            off = claimed_s / (without_s - with_s) - 1
-            met &= bool(abs(off) <= SAVING_TARGET)
+            both = summaries_in_turns(cluster, matrices[case.matrix], case, out, seconds, seed)
+            without, with_it = (1e3 * own.products_s / own.products for own in both)
+            claimed = 1e3 * both[1].saved_s / both[1].products
+            off = claimed / (without - with_it) - 1
+            met &= abs(off) <= SAVING_TARGET
             print(
-                f"{case.pattern:16}{case.matrix:10}{case.tolerate:8}  {1e3 * without_s:5.2f} - "
-                f"{1e3 * with_s:5.2f} ={1e3 * (without_s - with_s):5.2f}{1e3 * claimed_s:9.2f}"
-                f"  {off:+.0%}",
+                f"{case.pattern:16}{case.matrix:10}{case.tolerate:8}  {without:5.2f} - "
+                f"{with_it:5.2f} ={without - with_it:5.2f}{claimed:9.2f}  {off:+.0%}",
                 flush=True,
             )
     return met

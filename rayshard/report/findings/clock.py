@@ -30,8 +30,13 @@ class Clock:
             gaps = np.maximum(np.diff([_began(r) for r in self.rounds]) - delays[:-1], 0)
         self.starts = np.append(0, np.cumsum(delays[:-1] + gaps))
         self.ends = self.starts + delays
-        # Longer than this, and the record is blind: nothing was saved, or the program was away.
-        self.longest_gap_s = 4 * float(max(np.median(gaps if gaps.size else 0), np.median(delays)))
+        # Longer than this, and the record is blind: a stretch was dropped, or the program was away.
+        # A sampled round stands for those around it, so their time is no such gap.
+        stood_for = [
+            run.weights[r.round] * (r.delay_s or 0) for r in self.rounds if r.round in run.weights
+        ]
+        usual_s = (np.median(own) for own in (gaps, delays, stood_for) if len(own))
+        self.longest_gap_s = 4 * float(max(usual_s))
         self.watched_s = float(delays.sum() + gaps[gaps <= self.longest_gap_s].sum())
         self._ahead = np.array([_began(record) for record in self.rounds]) - self.starts
         self._turn_marks = np.add.outer(self.turns, [0, 1 - 1e-3]).ravel()
