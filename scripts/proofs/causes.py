@@ -18,6 +18,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import cycle
 from pathlib import Path
 from subprocess import PIPE
 from typing import Any
@@ -56,6 +57,7 @@ CASES: list[Case] = [
     (1, {"node3": "freeze"}),
     (1, {"node1": "cut"}),
 ]
+PRODUCTS = "forward", "adjoint", "gram"
 TWO_CAUSES = {"node1": "stop-1-200-900", "node3": "limit-5"}
 SCENARIO = """unit = "us"
 [[masters]]
@@ -157,15 +159,15 @@ def check_program(bed: Bed, score: Score, cases: Sequence[Case], seconds: float)
             program.finish()
 
     say(None)
-    for tolerate, kinds in cases:
-        say(str(tolerate))
+    for (tolerate, kinds), product in zip(cases, cycle(PRODUCTS)):
+        say(f"{tolerate} {product}")
         time.sleep(0.5)
         with ExitStack() as lasting:
             with ExitStack() as passing:
                 trouble(bed, kinds, passing, lasting)
                 time.sleep(seconds)
             say("close")
-        score.add_last_run(f"tolerate={tolerate}", kinds, bed.head.home / "runs")
+        score.add_last_run(f"{product}, {tolerate}", kinds, bed.head.home / "runs")
     program.finish()
 
 
@@ -220,7 +222,7 @@ def main() -> int:
         sys.exit(reason)
     with Bed(nodes=4) as bed:
         score = Score(bed)
-        print(f"{'':12}{'trouble':44}findings")
+        print(f"{'tolerate':12}{'trouble':44}findings")
         try:
             if "shipping" in options.parts:
                 check_shipping(bed, score)

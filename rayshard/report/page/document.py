@@ -58,7 +58,7 @@ class Report:
 
 
 def write_report(directory: Path, round_index: int | None = None) -> Report:
-    runs = read_runs(directory)
+    runs = _worth_showing(read_runs(directory))
     if round_index is not None:
         check_round(runs, round_index)
     page = directory / "report.html"
@@ -89,6 +89,12 @@ def write_report(directory: Path, round_index: int | None = None) -> Report:
     ]
     write_text(page, document("rayshard report", parts))
     return Report(page, gallery.saved, tables, traces, findings, programs)
+
+
+def _worth_showing(runs: Sequence[SavedRun]) -> list[SavedRun]:
+    """An operator that made only other kinds of product has an empty run for A x."""
+    used = {run.settings.get("operator") for run in runs if run.rounds} - {None}
+    return [run for run in runs if run.rounds or run.settings.get("operator") not in used]
 
 
 def run_title(run: SavedRun) -> str:

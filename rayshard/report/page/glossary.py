@@ -15,7 +15,7 @@ TERMS = {
     "cancelled": "Still at work when the master had enough. With coding, that is no fault.",
     "silent, not sent": "The node answered no ping, or was too far behind to be given its task.",
     "cause": "What the node's kernel counted while it was late, or unknown where that is unclear.",
-    "second trip": "A further task, in an adjoint or in Aᴴ A x, that makes up for a late node.",
+    "for w2": "A further task that makes up for a late node, here w2.",
     "redundancy": "Rows that nodes hold, over the rows of the matrices. It is the price in memory.",
     "encode, decode": "Making the shards, and rebuilding and checking a product from results.",
     "recomputed": "Rows that a master computed outside the plan, in place of a node.",

@@ -20,7 +20,15 @@ def about(run: SavedRun) -> Iterator[str]:
     scenario = run.plans[0].scenario
     facts = {"masters": len(scenario.masters), "workers": len(scenario.workers)}
     hidden = {*facts, "laws", "stored_bytes", "source", "transposed"}
-    hidden |= {"program", "operator", "shards", "plain_bytes", "setup_s", "redundancy_s"}
+    hidden |= {
+        "program",
+        "operator",
+        "shards",
+        "plain_bytes",
+        "setup_s",
+        "redundancy_s",
+        "steps_in",
+    }
     facts |= {key: value for key, value in run.settings.items() if key not in hidden}
     listed = [
         f"{key} {value}" for key, value in facts.items() if isinstance(value, str | int | float)

@@ -95,10 +95,13 @@ def loads_figure(plan: Plan, colour: str, when: str = "") -> Figure:
     ]
     placed = [(i, master, node) for i, master in enumerate(plan.masters) for node in master.nodes]
     lanes = figures.node_lanes(plan.scenario, {node.node for _, _, node in placed})
-    panels: dict[str, list[float]] = {"rows": [m.node_rows(node) for _, m, node in placed]}
-    if any(node.spare_blocks for _, _, node in placed):
-        panels["rows held as spare copies"] = [
-            len(n.spare_blocks) * m.block_rows for _, m, n in placed
+    panels: dict[str, list[float]] = {
+        "rows": [len(node.calm_blocks) * m.block_rows for _, m, node in placed]
+    }
+    if any(node.spare_blocks or node.reserve for _, _, node in placed):
+        panels["rows held for when a node is late"] = [
+            (len(n.blocks + n.spare_blocks) - len(n.calm_blocks)) * m.block_rows
+            for _, m, n in placed
         ]
     if any(min(node.compute_share, node.bandwidth_share) < 1 for _, _, node in placed):
         panels["compute share"] = [node.compute_share for _, _, node in placed]

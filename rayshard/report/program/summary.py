@@ -6,13 +6,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
 from rayshard.formats.runs.records import SavedRun
 from rayshard.model.measured.stalls import ENOUGH_WATCH_S
 from rayshard.report.findings.sentences import counted
 from rayshard.report.findings.summary import Findings
 from rayshard.report.outcomes import matrix_bytes, products_made, stored_factor
 from rayshard.report.program.timeline import timeline_of
-from rayshard.report.program.untolerated import untolerated_means
+from rayshard.report.program.untolerated import between_stalls, untolerated_means
 from rayshard.report.units import format_bytes, format_time
 
 
@@ -104,10 +106,10 @@ def _summary(found: Sequence[Findings]) -> ProgramSummary:
     setup_s, extra_setup_s, stored, extra = (sum(column) for column in zip(*shards, strict=True))
     products_s = straggling_s = 0.0
     for findings in found:
-        for cost in findings.costs.values():
+        for outcome in findings.outcomes:
             made = products_made(findings.run)
-            products_s += made * cost.measured_s
-            straggling_s += made * max(cost.measured_s - cost.calm_s, 0) * (not findings.calm)
+            products_s += made * outcome.stats.mean_s
+            straggling_s += made * max(outcome.stats.mean_s - _calm_s(findings), 0)
     saved_s = sum(map(_saved_s, _overlapping(found)))
     watched_s = sum(_watched_s(own) for own in _overlapping(found))
     paid: bool | None = saved_s > extra_setup_s
@@ -126,6 +128,18 @@ def _summary(found: Sequence[Findings]) -> ProgramSummary:
         extra_bytes=round(extra),
         paid=paid,
     )
+
+
+def _calm_s(findings: Findings) -> float:
+    """A mean product with no stragglers. Between stalls that can be measured, jitter and all."""
+    (outcome,), stragglers = findings.outcomes, findings.stragglers
+    if findings.calm:
+        return outcome.stats.mean_s
+    only_stalls = all(s.node in findings.stalls and not s.slowdown for s in stragglers)
+    between = between_stalls(findings)
+    if stragglers and only_stalls and between.any() and not findings.run.injected:
+        return float(np.average(outcome.measured[between], weights=outcome.weights[between]))
+    return findings.costs[outcome.policy].calm_s
 
 
 def _operator_key(run: SavedRun) -> str | None:

@@ -73,11 +73,16 @@ def _delay_s(kind: _Kind, now: float, stalls: list[list[list[float]]]) -> float:
     return delay_s
 
 
-def _kind(findings: Findings) -> _Kind:
-    run, (outcome,) = findings.run, findings.outcomes
+def between_stalls(findings: Findings) -> np.ndarray:
+    """For each finished product, whether it met no stall."""
+    (outcome,) = findings.outcomes
     assert findings.clock
     stalled = stalled_in(outcome, findings.stalls, findings.clock)
-    calm = np.array([record.round not in stalled for record in outcome.finished])
+    return np.array([record.round not in stalled for record in outcome.finished])
+
+
+def _kind(findings: Findings) -> _Kind:
+    run, (outcome,), calm = findings.run, findings.outcomes, between_stalls(findings)
     calm |= not calm.any()
     masters = [record.masters[0] for record in outcome.finished]
     delays = outcome.measured

@@ -1,7 +1,7 @@
 """For proofs/causes.py: a recorded program that multiplies for as long as it is told to.
 
-Prints its workers as JSON. A line with a tolerance then opens an operator, and the next line closes
-it. Each is answered with a line.
+Prints its workers as JSON. A line with a tolerance and a kind of product then opens an operator, and
+the next line closes it. Each is answered with a line.
 """
 
 import json
@@ -22,10 +22,13 @@ def main() -> None:
         matrix = rng.standard_normal((ROWS_A_WORKER * len(cluster.workers), COLS))
         print(json.dumps(list(map(asdict, cluster.workers))), flush=True)
         while line := sys.stdin.readline():
-            with cluster.operator(matrix, tolerate=int(line)) as operator:
+            tolerate, kind = line.split()
+            with cluster.operator(matrix, tolerate=int(tolerate)) as op:
+                product = {"forward": op, "adjoint": op.H, "gram": op.H @ op}[kind]
+                vector = np.ones(product.shape[1])
                 print("open", flush=True)
                 while not select.select([sys.stdin], [], [], 0)[0]:
-                    operator.matvec(matrix[0])
+                    product.matvec(vector)
                 sys.stdin.readline()
             print("closed", flush=True)
 
