@@ -81,12 +81,13 @@ class _Follower:
         self._alive_s: float | None = None
         # From when, and from which turn, the node has owed an answer, and until when that is known.
         self._owed: tuple[float, int] | None = None
-        self._seen_s = 0.0
+        self._seen_s = self._in_sight_s = 0.0
         self._evidence: Sighting | None = None
 
     def see(self, task: Sighting) -> None:
         if task.start_s - self._seen_s > self._longest_gap_s:
             self.lose_sight()
+            self._in_sight_s = task.start_s
         stop_s = task.start_s + task.lasted_s
         # The task of this turn decides whether the node is sent another. At the latest, a live
         # node acknowledges a task when it is cancelled.
@@ -94,7 +95,7 @@ class _Follower:
         unheard = task.silent and not task.arrivals_s
         held = task.sent_s is None or task.sent_s > task.allowed_s
         if (held or unheard) and not self._evidence:
-            due_s = max(self._start_of_turn(open_turn + 1), self._alive_s or 0)
+            due_s = max(self._start_of_turn(open_turn + 1), self._alive_s or self._in_sight_s)
             owed = (min(due_s, task.start_s), open_turn) if held else (task.start_s, task.turn)
             self._owed, self._evidence = owed, task
         if task.sent_s is None or unheard:

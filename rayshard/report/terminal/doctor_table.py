@@ -11,8 +11,8 @@ from rayshard.report.units import format_time, three_figures
 
 
 def doctor_report(nodes: Sequence[NodeReport]) -> Group:
-    software = number_table("node", "Python", "Ray", "rayshard")
-    hardware = number_table("node", "CPUs", "free of GiB", "fast channel", "round trip", "MB/s")
+    software = number_table("machine", "Python", "Ray", "rayshard")
+    hardware = number_table("machine", "CPUs", "free of GiB", "fast channel", "round trip", "MB/s")
     for node in nodes:
         name = node.address + " (here)" * node.local
         software.add_row(name, node.python or "-", node.ray or "-", node.rayshard or "-")

@@ -1,7 +1,7 @@
 """For proofs/causes.py: a recorded program that multiplies for as long as it is told to.
 
-Prints its workers as JSON. A line with a tolerance and a kind of product then opens an operator, and
-the next line closes it. Each is answered with a line.
+Prints its workers as JSON. A line with a tolerance and a kind of product then opens an operator,
+and the next line closes it. Each is answered with a line.
 """
 
 import json

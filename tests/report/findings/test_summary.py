@@ -244,3 +244,15 @@ def test_long_and_short_stalls_are_counted_apart(make_run):
         r"w2 stalled twice for about \d+ ms and 6 times for about [\d.]+ ms \((49|50)% of",
         " ".join(findings.sentences),
     )
+
+
+def test_a_stall_does_not_reach_back_across_a_break_in_the_record(make_run):
+    run = make_run([1], {"w2": [(0.2, 1.0), (1.2, 1.8)]}, seconds=2)
+    # The program was away for a minute, in the midst of the first stall.
+    rounds = [
+        replace(r, masters=(replace(m, started_at=m.started_at + 60 * (m.started_at > 1e9 + 0.6)),))
+        for r in run.rounds
+        for m in r.masters
+    ]
+    (straggler,) = findings_of(replace(run, rounds=tuple(rounds))).stragglers
+    assert straggler.stalled_share == pytest.approx(0.7, rel=0.05)
