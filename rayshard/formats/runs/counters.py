@@ -36,23 +36,22 @@ def read_counters(path: Path) -> tuple[Counters, ...]:
         return ()
     counters: list[Counters] = []
     versioned = False
-    with path.open("rb") as file:
-        for number, line in enumerate(file, start=1):
-            try:
-                fields = json.loads(line) if line.strip() else None
-                if fields is not None and versioned:
-                    counters += _LINE.validate_python((fields,))
-                elif fields is not None:
-                    check_format(fields["format"], FORMAT, str(path))
-                    versioned = True
-            except InputError:
-                raise
-            except (ValueError, KeyError, TypeError) as error:
-                if line.endswith(b"\n"):
-                    raise InputError(
-                        f"{path}, line {number}, holds no counters. Restore the file, or remove "
-                        "it and do without the stragglers' causes."
-                    ) from error
+    for number, line in enumerate(path.read_bytes().splitlines(keepends=True), start=1):
+        try:
+            fields = json.loads(line) if line.strip() else None
+            if fields is not None and versioned:
+                counters += _LINE.validate_python((fields,))
+            elif fields is not None:
+                check_format(fields["format"], FORMAT, str(path))
+                versioned = True
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError) as error:
+            if line.endswith((b"\n", b"\r")):
+                raise InputError(
+                    f"{path}, line {number}, holds no counters. Restore the file, or remove "
+                    "it and do without the stragglers' causes."
+                ) from error
     return tuple(counters)
 
 

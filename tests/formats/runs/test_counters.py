@@ -9,11 +9,12 @@ from rayshard.model.measured.counters import Counters
 ONE = Counters("w1", "10.0.0.1", 7, (1.0, 1.5, 2.0), {"paused": (0.0, 0.25)})
 
 
-def test_counters_come_back_as_written_but_for_a_torn_line(tmp_path):
+@pytest.mark.parametrize("line_end", [b"\r\n\n", b"\r"])
+def test_counters_come_back_as_written_but_for_a_torn_line(tmp_path, line_end):
     path = tmp_path / "counters.jsonl"
     assert read_counters(path) == ()
     write_counters(path, [ONE, ONE, ONE])
-    path.write_bytes(path.read_bytes()[:-9].replace(b"\n", b"\r\n\n"))
+    path.write_bytes(path.read_bytes()[:-9].replace(b"\n", line_end))
     assert read_counters(path) == (ONE, ONE)
 
 
