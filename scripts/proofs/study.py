@@ -9,6 +9,7 @@ A study takes about two minutes. Run it as root on a machine with no other load.
 
 import json
 import shlex
+import shutil
 import sys
 import threading
 import time
@@ -105,8 +106,10 @@ def check_shipping(bed: Bed, targets: Targets, options: Namespace, flags: list[s
     rounds = f"--rounds={options.ship_rounds}"
     run = "rayshard", "run", "ship.toml", "--address=auto", "--delays=none", rounds, *policies
     print(f"{shlex.join(profile)}\n{'mean, in ms':18}{'measured':>10}{'simulated':>10}")
-    errors = []
-    for real, model in zip(answer(bed.head, *run)["results"], simulated["results"], strict=True):
+    errors, measured = [], answer(bed.head, *run, "--out=shipping")
+    if options.out:
+        shutil.copytree(bed.head.home / "shipping", options.out, dirs_exist_ok=True)
+    for real, model in zip(measured["results"], simulated["results"], strict=True):
         real_s, model_s = real["measured"]["mean_s"], model["simulated"]["mean_s"]
         errors.append(model_s / real_s - 1)
         print(f"{real['policy']:18}{real_s * 1e3:10.2f}{model_s * 1e3:10.2f}{errors[-1]:+7.0%}")
@@ -122,6 +125,7 @@ def main() -> int:
     parser.add_argument("--rounds", type=int, help="shorten the study's run to so many")
     parser.add_argument("--ship-rounds", type=int, default=100)
     parser.add_argument("--megabits", type=float, default=1000, help="0 for no limit")
+    parser.add_argument("--out", type=Path, help="keep the runs of shipping here")
     options = parser.parse_args()
     if reason := why_unavailable():
         sys.exit(reason)
