@@ -11,21 +11,20 @@ import json
 import shlex
 import shutil
 import sys
-import threading
 import time
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
-
-import psutil
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.peers.lineup import command_line
 from testbed import Bed, Node, why_unavailable
 from testbed.targets import Targets
+
+from proofs.ssh_deploy import paused_now_and_then
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 POLICIES = "uncoded", "uncoded-balanced", "speculative", "replicated", "stream"
@@ -47,29 +46,6 @@ def shortened(options: Namespace) -> list[str]:
     if not options.watch:
         return []
     return [f"--repeats={10 * options.watch}", f"--seconds={2 * options.watch}"]
-
-
-@contextmanager
-def paused_now_and_then(node: Node) -> Iterator[None]:
-    """Stop whichever worker runs on that machine for 100 ms in every 400."""
-    done = threading.Event()
-
-    def pause() -> None:
-        while not done.wait(0.3):
-            for process in psutil.Process(node.pid).children(recursive=True):
-                with suppress(psutil.Error):
-                    if "WorkerActor" in " ".join(process.cmdline()[:1]):
-                        process.suspend()
-                        time.sleep(0.1)
-                        process.resume()
-
-    thread = threading.Thread(target=pause)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
 
 
 def blamed(entries: Sequence[dict[str, Any]]) -> list[tuple[str, str]]:

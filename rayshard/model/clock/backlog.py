@@ -35,9 +35,9 @@ class Backlog:
     ) -> None:
         tasks = dict.fromkeys(self._timelines, 0.0)
         for index, master in enumerate(plan.masters):
-            for node in (node for node in master.nodes if node.node in tasks):
-                law = plan.scenario.law(index, node.node)
-                tasks[node.node] += master.node_rows(node) * (law.shift + 1 / law.rate)
+            for planned in (each for each in master.nodes if each.node in tasks):
+                law = plan.scenario.law(index, planned.node)
+                tasks[planned.node] += master.node_rows(planned) * (law.shift + 1 / law.rate)
         moments = np.array([starts, starts + delays, starts + delays + self._pause])
         for node, timeline in self._timelines.items():
             during, after = np.diff(timeline.work_by(moments), axis=0)
