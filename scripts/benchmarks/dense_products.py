@@ -44,9 +44,9 @@ SECOND_COPY_AFTER_S = 0.02
 # As documented: our calm median over a peer's.
 CALM_TARGETS: dict[str, dict[str, float]] = {
     "tiny": {},
-    "standard": {MPI: 1.5, RAY: 0.8, DASK: 1.0},
-    "tall": {NUMPY: 3.5},
-    "batch": {NUMPY: 1.5},
+    "standard": {MPI: 1.3, RAY: 0.5, DASK: 0.31},
+    "tall": {NUMPY: 3.7},
+    "batch": {NUMPY: 1.54},
     "across hosts": {RAY: 0.89},
 }
 

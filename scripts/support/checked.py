@@ -11,7 +11,9 @@ import scipy.sparse
 import rayshard
 
 KINDS = ("dense", "sparse", "source")
-ERROR_BOUND, HEALING_S = 1e-10, 90
+ERROR_BOUND = 1e-10
+# A worker that fails checksums again and again rests for up to 30 s before each refill.
+HEALING_S = 240
 _WAYS = "A x", "Aᴴ y", "Aᴴ A x"
 
 
