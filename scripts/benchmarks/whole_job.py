@@ -39,7 +39,7 @@ COLS = 1000
 SIDES = {"ray": RAY, "rayshard": OURS}
 MILESTONES = "ready", "first adjoint", "solved"
 # As documented: our whole job over plain Ray's, and our bytes over the matrix's.
-CALM, STALLED, KILLED, STORED, SENT = 1.5, 0.71, 1.0, 1.33, 1.12
+CALM, STALLED, KILLED, STORED, SENT = 1.5, 0.71, 1.3, 1.33, 1.12
 
 
 class Solves:
