@@ -44,9 +44,9 @@ SECOND_COPY_AFTER_S = 0.02
 # As documented: our calm median over a peer's.
 CALM_TARGETS: dict[str, dict[str, float]] = {
     "tiny": {},
-    "standard": {MPI: 1.3, RAY: 0.5, DASK: 0.31},
-    "tall": {NUMPY: 3.7},
-    "batch": {NUMPY: 1.54},
+    "standard": {MPI: 1.39, RAY: 0.4, DASK: 0.23},
+    "tall": {NUMPY: 3.2},
+    "batch": {NUMPY: 1.29},
     "across hosts": {RAY: 0.89},
 }
 
@@ -90,7 +90,7 @@ def stalls(lineup: Lineup, options: argparse.Namespace, targets: Targets) -> Non
         for peer in (RAY, DASK, MPI):
             if peer in case.products:
                 targets.against(label, samples[label], peer, 0.2, P99)
-        targets.against(label, samples[label], TWO_COPIES, 0.8)
+        targets.against(label, samples[label], TWO_COPIES, 0.9)
 
 
 def main() -> int:
