@@ -24,7 +24,7 @@ def pieces(
 ) -> Iterator[dict[int, Piece]]:
     """Each stripe's pieces, as a master makes them."""
     notes = None if encoding.learned else Notes()
-    for stripe in encoding.stripes():
+    for stripe in encoding.stripes(in_place=room is not None):
         rows = in_form(matrix[stripe.start : stripe.stop], encoding.sparse)
         yield encoding.encode(stripe, rows, blocks, notes, room)
     if notes:

@@ -23,6 +23,8 @@ from rayshard.coding.parity.mixes import Mix, Term
 from rayshard.coding.pieces import Piece
 from rayshard.coding.scaling import shift_rows
 
+_IN_PLACE_STRIPES = 16
+
 
 @dataclass
 class Notes:
@@ -87,8 +89,9 @@ class DealtEncoding:
     def extend(self, coded_blocks: int) -> None:
         self.code.extend(coded_blocks)
 
-    def stripes(self) -> list[range]:
-        end, step = self._source_rows, self._stripe_rows
+    def stripes(self, in_place: bool = False) -> list[range]:
+        """The rows to read. Stripes that are encoded `in_place` take no memory, and are longer."""
+        end, step = self._source_rows, self._stripe_rows * (_IN_PLACE_STRIPES if in_place else 1)
         return [range(start, min(start + step, end)) for start in range(0, end, step)]
 
     @property

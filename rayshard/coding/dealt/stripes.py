@@ -41,19 +41,20 @@ class DenseStripe:
         plain = np.empty((blocks, height, cols), rows.dtype) if room is None else room[:blocks]
         self._plain = plain
         source = rows[: count - rest].reshape(whole, blocks, cols).swapaxes(0, 1)
-        if whole < height or not rows.flags.c_contiguous:
-            plain[:, :whole] = source
+        if ragged := whole < height or not rows.flags.c_contiguous:
             plain[:, whole:] = 0
             plain[:rest, whole : whole + 1] = rows[count - rest :, np.newaxis]
-            source = plain
         self.exponents = np.empty(plain.shape[:2], np.intc) if known is None else known
         self.zero = np.zeros(plain.shape[:2], bool)
 
         def scale(group: slice) -> None:
+            if ragged:
+                plain[group, :whole] = source[group]
+            given = (plain if ragged else source)[group]
             if known is None:
-                self.exponents[group], self.zero[group] = normalise(source[group], plain[group])
+                self.exponents[group], self.zero[group] = normalise(given, plain[group])
             else:
-                shift_rows(source[group], -known[group], plain[group])
+                shift_rows(given, -known[group], plain[group])
 
         self._by_tile(scale, blocks, max(1, _TILE_BYTES // plain[0].nbytes))
 

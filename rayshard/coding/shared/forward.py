@@ -41,7 +41,16 @@ class ForwardProduct:
         self, blocks: np.ndarray, values: np.ndarray, supplier: int, basis: Basis | None
     ) -> None:
         cuts, plain, end = self._geometry.cuts, self._geometry.plain_blocks, 0
-        for block in blocks.tolist():
+        numbers = blocks.tolist()
+        run = range(numbers[0], numbers[0] + len(numbers))
+        if run.stop <= plain and numbers == list(run) and self._present.isdisjoint(run):
+            # A calm node's blocks mostly follow each other.
+            self._out[cuts[run.start] : cuts[run.stop]] = values
+            self._present.update(run)
+            if supplier == MASTER:
+                self._own.update(run)
+            return
+        for block in numbers:
             first, stop = (cuts[block], cuts[block + 1]) if block < plain else (0, cuts[1])
             result = values[end : (end := end + stop - first)]
             if block not in self._present:
@@ -68,7 +77,8 @@ class ForwardProduct:
     @np.errstate(all="ignore")
     def decode(self, suppliers: Sequence[int]) -> np.ndarray:
         checks, plain = self._checks, self._geometry.plain_blocks
-        missing = [block for block in range(plain) if block not in self._present]
+        whole = len(self._present) - len(self._parity) == plain
+        missing = [] if whole else [block for block in range(plain) if block not in self._present]
         parity = self._recover(missing) if missing else []
         found, wanted = checks.row_weights @ self._out, checks.row_sums @ self._vectors
         if not agree(found, wanted, checks.row_tolerance):

@@ -24,6 +24,7 @@ class Program:
         self.step_ends: list[int] = []
         self.row_ends = [0]
         self.work = 0
+        self._steps_in_one_go = self.steps
 
     def add_chunk(self, blocks: Sequence[Block], starts: Sequence[int] = ()) -> None:
         """The blocks' rows follow each other. Their columns begin at `starts`, or else at 0."""
@@ -41,10 +42,16 @@ class Program:
         self.step_ends.append(len(self.steps))
         self.row_ends.append(end)
 
+    def in_one_go(self, blocks: Sequence[Block]) -> None:
+        """Have `run` use these, which hold the same rows in fewer blocks."""
+        whole = Program(self.operation, *self._sizes)
+        whole.add_chunk(blocks)
+        self._steps_in_one_go = whole.steps
+
     def run(self, vectors: np.ndarray, out: np.ndarray) -> None:
         """All of it, on this thread."""
         total = self.blank(out)
-        for _, multiply, matrix, reads, writes in self.steps:
+        for _, multiply, matrix, reads, writes in self._steps_in_one_go:
             multiply(matrix, vectors[reads], total[writes])
         if total is not out:
             out[:] = total

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rayshard.coding.operation import Operation
 from rayshard.runtime.wire.mailbox import Mailbox, Peer
 from rayshard.runtime.wire.messages import Ack, Cancel, Message, Ping, Rows, Task
 from rayshard.runtime.worker.cores import Cores
@@ -118,7 +119,10 @@ class TaskServer:
         client.seen = message.sequence
 
         if isinstance(message, Task):
-            answer_now = not self._begin(client, message)
+            # A long sum sends nothing until its end, so it must be told from a stall at its start.
+            answer_now = not self._begin(client, message) or bool(
+                client.tasks and Operation(message.operation).sums
+            )
         elif isinstance(message, Rows):
             task = client.tasks.get((message.slot, 0)) if message.epoch == client.epoch else None
             if task:

@@ -35,6 +35,8 @@ class NodeJob:
             for first in range(0, len(blocks), size):
                 chunk = slice(first, first + size)
                 program.add_chunk(blocks[chunk] if starts else as_one(blocks[chunk]), starts[chunk])
+            if task.chunks > 1 and not starts and program.work <= step_work:
+                program.in_one_go(as_one(blocks))
             if len(self._programs) >= _MOST_PROGRAMS:
                 self._programs.clear()
             self._programs[key] = program

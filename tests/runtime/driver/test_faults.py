@@ -3,6 +3,8 @@
 import os
 import signal
 import socket
+import threading
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -116,13 +118,37 @@ def test_a_short_fault_drill_gives_no_wrong_result(cluster):
     assert tally.wrong == 0
 
 
-def test_a_blocked_channel_falls_back_to_ray_and_says_so(ray_running, caplog):
-    with socket.create_server(("127.0.0.1", 0)) as wall, rayshard.Cluster(workers=1) as cluster:
+def test_a_blocked_channel_falls_back_to_ray_and_says_so_until_it_opens(
+    ray_running, caplog, eventually
+):
+    def relay(source, sink):
+        with suppress(OSError):
+            while data := source.recv(65536):
+                sink.sendall(data)
+
+    def open_gate(gate, port):
+        with suppress(OSError):
+            while True:
+                ends = gate.accept()[0], socket.create_connection(("127.0.0.1", port))
+                for pair in ends, ends[::-1]:
+                    threading.Thread(target=relay, args=pair, daemon=True).start()
+
+    def has_route(master):
+        return master._membership.members["w1"].route is not None
+
+    with socket.socket() as gate, rayshard.Cluster(workers=1) as cluster:
+        gate.bind(("127.0.0.1", 0))
         contacts = cluster._pool.contacts
-        address = Address(endpoint=f"tcp://127.0.0.1:{wall.getsockname()[1]}")
+        port = int(contacts["w1"].address.endpoint.rpartition(":")[2])
+        address = Address(endpoint=f"tcp://127.0.0.1:{gate.getsockname()[1]}")
         contacts["w1"] = replace(contacts["w1"], address=address)
-        assert "w1" in checked(cluster.operator(MATRIX, tolerate=0, patience=30)).answered
-    assert "to w1 did not connect, so slower Ray calls are used" in caplog.text
+        op = cluster.operator(MATRIX, tolerate=0, patience=30)
+        assert "w1" in checked(op).answered
+        assert "to w1 did not connect, so slower Ray calls are used" in caplog.text
+        gate.listen()
+        threading.Thread(target=open_gate, args=(gate, port), daemon=True).start()
+        eventually(lambda: ray.get(op._shards.master.actor.__ray_call__.remote(has_route)))
+        eventually(lambda: "w1" in checked(op).answered)
 
 
 def test_an_adapting_operator_moves_load_off_a_slow_worker(ray_running, eventually):

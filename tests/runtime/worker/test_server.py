@@ -132,7 +132,9 @@ def test_several_cores_share_every_kind_of_product(bench, operation, form, dtype
     steps = job.program(work, 100).steps
     steps[:] = [step._replace(multiply=watched(step.multiply)) for step in steps]
     bench.serve(1, job)
-    found = np.concatenate([result.array for result in bench.run(work)])
+    found = np.concatenate(
+        [result.array for result in bench.run(work) if isinstance(result, Result)]
+    )
     whole = (matrix, matrix.conj().T, matrix.conj().T @ matrix)[operation]
     np.testing.assert_allclose(found, whole @ vectors, atol=1e-3)
     assert len(threads) == 2

@@ -69,9 +69,13 @@ class Dispatcher:
             if connection.silent(now):
                 self._round.lose(node)
 
+    def has_seen(self, node: str, ack: Ack) -> bool:
+        """Whether the node had its latest task when it sent `ack`."""
+        return node in self._last_task and ack.seen >= self._last_task[node]
+
     def gave_up(self, node: str, ack: Ack, results: int) -> bool:
         """Whether an idle node still owes results, and so has lost its shard or a message."""
-        if ack.busy or node not in self._last_task or ack.seen < self._last_task[node]:
+        if ack.busy or not self.has_seen(node, ack):
             return False
         if not any(s.node == node and len(s.received) < s.sent for s in self._round.awaited):
             return False

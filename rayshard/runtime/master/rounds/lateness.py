@@ -13,21 +13,26 @@ _LATE_FACTOR, _PATIENCE_PART = 2.5, 1 / 250
 # A node is late when it has been quiet this much longer than usual, or is this far behind most.
 _QUIET_FACTOR, _QUIET_MARGIN_S = 1.5, 1e-3
 _BEHIND_FACTOR, _BEHIND_MARGIN_S = 1.3, 5e-3
-# No node is late before this multiple of the usual time. It is higher where making up costs more.
+# A node at work is not late before this multiple of the usual time, by what making up costs.
 _EARLIEST = {Operation.FORWARD: 1.15, Operation.ADJOINT: 1.4, Operation.GRAM: 2.0}
 # Nodes that never get a word in may be stalled, or just far away. After so many such rounds in a
 # row, the master waits twice as long for every further so many.
 _UNHEARD_ROUNDS, _UNHEARD_DOUBLING = 64, 32
 # Stalls are frequent when one comes within so many rounds of the last.
-_NEAR_ROUNDS = 2
+_NEAR_ROUNDS = 4
 _MOST_WARY_ROUNDS, _MOST_SKIPPED_SUMS = 64, 16
 
 
 class Pace(NamedTuple):
-    """The last result came at `last_s`, and no node that answered paused longer than `quiet_s`."""
+    """How a round went, among the nodes that answered.
+
+    The last result came at `last_s`, no node paused for longer than `quiet_s`, and all had given a
+    first sign of life by `first_s`.
+    """
 
     last_s: float
     quiet_s: float
+    first_s: float = math.inf
 
 
 class History:
@@ -48,8 +53,8 @@ class History:
             rounds, stretch = self._rounds[operation, nearest], max(1, 2 * width / 2**nearest)
         if self._unheard > _UNHEARD_ROUNDS:
             stretch *= 2 ** min((self._unheard - _UNHEARD_ROUNDS) / _UNHEARD_DOUBLING, 30)
-        last_s, quiet_s = (sorted(times)[len(rounds) // 2] for times in zip(*rounds, strict=True))
-        return Pace(stretch * last_s, stretch * quiet_s)
+        middle = len(rounds) // 2
+        return Pace(*[stretch * sorted(times)[middle] for times in zip(*rounds, strict=True)])
 
     def add(self, operation: Operation, width: int, pace: Pace | None) -> None:
         """Take in a round, or None for one that showed nothing of the nodes."""
@@ -91,7 +96,7 @@ class Suspects:
             near = self._calm_rounds < _NEAR_ROUNDS
             self._last_wary_rounds = min(4 * self._last_wary_rounds + 4, _MOST_WARY_ROUNDS) * near
             self._wary_rounds, self._calm_rounds = self._last_wary_rounds, 0
-        elif not self.nodes:
+        elif not beaten:
             self._calm_rounds += 1
         for node in punctual if self.nodes else ():
             self.nodes.pop(node, None)
@@ -107,18 +112,29 @@ class RoundWatch:
         self, usual: Pace | None, operation: Operation, patience: float, nodes: int
     ) -> None:
         self._usual = usual
-        self.earliest_s, self.late_s = 0.0, math.inf
+        self._earliest_s, self._unheard_s, self.late_s = 0.0, math.inf, math.inf
         if usual:
-            self.earliest_s = _EARLIEST[operation] * usual.last_s
+            self._earliest_s = _EARLIEST[operation] * usual.last_s
+            self._unheard_s = min(_QUIET_FACTOR * usual.first_s, self._earliest_s) + _QUIET_MARGIN_S
             self.late_s = _LATE_FACTOR * usual.last_s + _PATIENCE_PART * patience
+        # Before this, no node is late.
+        self.soonest_s = min(self._earliest_s, self._unheard_s)
         self._half = nodes // 2
         self._heard: dict[str, float] = {}
+        self._alive: set[str] = set()
         self._finishes: list[float] = []
-        self._last_s = self._quiet_s = 0.0
+        self._last_s = self._quiet_s = self._first_s = 0.0
         self._cancelled_s: list[float] = []
+
+    def hear_from(self, node: str, elapsed: float) -> None:
+        """Note that a node is at its task."""
+        if node not in self._alive:
+            self._alive.add(node)
+            self._first_s = elapsed
 
     def hear(self, node: str, elapsed: float, finished: bool) -> None:
         """Note a result of a node's own task."""
+        self.hear_from(node, elapsed)
         self._quiet_s = max(self._quiet_s, elapsed - self._heard.get(node, 0.0))
         self._heard[node] = self._last_s = elapsed
         if finished:
@@ -139,11 +155,14 @@ class RoundWatch:
         if own_task and len(self._finishes) >= self._half:
             most_s = self._finishes[max(0, self._half - 1)]
             late_s = min(late_s, _BEHIND_FACTOR * most_s + _BEHIND_MARGIN_S)
-        return late_s
+        late_s = max(late_s, self._earliest_s)
+        # One that is merely slow has shown a sign of life by now.
+        stalled = own_task and node not in self._alive
+        return min(late_s, dispatched_s + self._unheard_s) if stalled else late_s
 
     @property
     def pace(self) -> Pace | None:
         if self._heard:
-            return Pace(self._last_s, self._quiet_s)
+            return Pace(self._last_s, self._quiet_s, self._first_s)
         slow = [s for s in self._cancelled_s if self._usual and s > self._usual.last_s]
         return Pace(min(slow), min(slow)) if len(slow) >= max(1, self._half) else None

@@ -164,6 +164,10 @@ class RoundLoop:
         """Make up for lost and late nodes, then wait for whatever comes first."""
         state, elapsed = self.round, time.monotonic() - self._start
         wake_s = self._doubt_late_nodes(elapsed) if self._assignment.has_backups else math.inf
+        if state.calm and elapsed < wake_s < self._step_in_s:
+            # Most turns have nothing to decide.
+            self._listen(wake_s - elapsed)
+            return
         while slots := self._tasks.unsent(state.take_backups()) or state.take_copies(elapsed):
             self._tasks.dispatch(slots)
             if slots[0].basis:
@@ -185,8 +189,8 @@ class RoundLoop:
 
     def _doubt_late_nodes(self, elapsed: float) -> float:
         """Returns when the next node will be late."""
-        if elapsed < self._watch.earliest_s:
-            return self._watch.earliest_s
+        if elapsed < self._watch.soonest_s:
+            return self._watch.soonest_s
         soonest_s = math.inf
         for slot in self.round.awaited:
             if slot.node not in self.round.late and slot.sent:
@@ -229,6 +233,9 @@ class RoundLoop:
                     self._take(message, now - self._start)
             elif message.worked_s:
                 self._watch.hear_of_cancelled(message.worked_s)
+            elif message.busy:
+                if self._tasks.has_seen(node, message):
+                    self._watch.hear_from(node, now - self._start)
             elif self._tasks.gave_up(node, message, self._results[node]):
                 self.refused.add(node)
                 self.round.lose(node)

@@ -66,6 +66,11 @@ class Round(ABC):
         ]
 
     @property
+    def calm(self) -> bool:
+        """Whether no node has been late, lost or wrong, and the master has had nothing to do."""
+        return not (self.late or self.silent or self.corrupt or self._promised)
+
+    @property
     def lost(self) -> set[str]:
         return self.silent | self.corrupt
 

@@ -133,7 +133,8 @@ class MasterBuilder:
             return set(kept.numbers).union(*live)
 
         sending: list[Future[None]] = []
-        for stripe, rows in self._read(encoding.stripes() if notes or wanted() else []):
+        stripes = encoding.stripes(kept.room is not None and self._workshop.rows.shared.fixed)
+        for stripe, rows in self._read(stripes if notes or wanted() else []):
             if job.discarded or not (notes or wanted()):
                 return
             rows = in_form(rows, encoding.sparse)

@@ -14,6 +14,7 @@ from rayshard.runtime.master.job import Assignment, Job
 from rayshard.runtime.master.nodes import Nodes
 from rayshard.runtime.master.shards.builder import REBUILT, Builder, Report, Workshop
 from rayshard.runtime.master.shards.holdings import Instruction
+from rayshard.runtime.wire.calls import portable
 from rayshard.runtime.worker.holders import divided
 
 _POLL_S = 0.25
@@ -154,8 +155,18 @@ class ShardKeeper:
     def _keep(self) -> None:
         with self._changed:
             while True:
-                settled = [self._tend(kept) for kept in list(self._kept.values())]
+                settled = [self._attempt(kept) for kept in list(self._kept.values())]
                 self._changed.wait(None if all(settled) else _POLL_S / 5)
+
+    def _attempt(self, kept: _Kept) -> bool:
+        try:
+            return self._tend(kept)
+        except Exception as error:
+            # Without this thread nothing would heal, and a first set-up would never end.
+            if kept.first_time:
+                kept.error = portable(error)
+            self._workshop.notices.give(f"Could not look after the shards: {portable(error)}")
+            return False
 
     def _tend(self, kept: _Kept) -> bool:
         """Returns whether there is nothing to do until something changes."""
@@ -191,7 +202,7 @@ class ShardKeeper:
             if instruction and report.fault == "away" and report.held is None and kept.first_time:
                 self._count_lost_reads(kept, instruction)
             if instruction is None:
-                if report.fault == "source":
+                if report.fault == "source" and not kept.builder.complete:
                     kept.error = kept.error or report.error
                 elif report.culprit:
                     self._workshop.membership.doubt(report.culprit)

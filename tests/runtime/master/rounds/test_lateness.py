@@ -72,3 +72,12 @@ def test_reserves_are_asked_for_at_once_only_while_stalls_are_frequent():
     for _ in range(10):
         suspects.take_in([], ["w1", "w2"])
     assert not suspects.frequent
+
+
+def test_a_node_with_no_sign_of_life_is_late_sooner_than_one_at_work():
+    watch = RoundWatch(Pace(0.1, 0.1, 0.01), ADJOINT, 1.0, nodes=3)
+    watch.hear_from("slow", 0.01)
+    assert watch.node_late_s("stalled", 0.0, True) == math.inf
+    watch.hear("quick", 0.05, finished=True)
+    assert watch.node_late_s("stalled", 0.0, True) < 0.05
+    assert watch.node_late_s("slow", 0.0, True) > 0.1
