@@ -15,10 +15,11 @@ from rayshard.coding.parity.mixes import Mix
 from rayshard.coding.pieces import PartialBlock, Piece, Slab, as_block
 from rayshard.coding.shared.notes import Notes, Stretch, compact, take_notes
 from rayshard.errors import RayshardError
-from rayshard.runtime.rows import SharedRows
+from rayshard.runtime.rows import MemoryRows, SharedRows
 from rayshard.runtime.wire.calls import Caller, portable
 from rayshard.runtime.worker.holders import HolderError, Holders, divided
 from rayshard.runtime.worker.orders import Order, Outcome, Progress
+from rayshard.runtime.worker.pages import release_freed, unmap_shared
 
 T = TypeVar("T")
 
@@ -104,8 +105,12 @@ class Filling:
             self._outcome = self._outcome._replace(error=portable(error), culprit=culprit)
         finally:
             # A source may cache what it has read.
-            vars(self).pop("_source", None)
+            source = vars(self).pop("_source", None)
             self._ended.set()
+            if source and isinstance(source.source, MemoryRows):
+                unmap_shared(source.source.matrix)
+            del source
+            release_freed()
 
     def _each(self, work: Callable[[Any], T], parts: Iterable[Any]) -> list[T]:
         def step(part: Any) -> T:

@@ -1,0 +1,44 @@
+"""Handing memory back to the system, where its C library allows. A fill leaves much behind."""
+
+import ctypes
+import mmap
+import sys
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+
+@cache
+def _libc() -> Any:
+    return ctypes.CDLL(None) if sys.platform == "linux" else None
+
+
+def release_freed() -> None:
+    """glibc keeps what each thread has freed."""
+    if trim := getattr(_libc(), "malloc_trim", None):
+        trim(0)
+
+
+def unmap_shared(matrix: Any) -> None:
+    """Stop counting the pages of a matrix that lies in Ray's object store as this process's own.
+
+    They stay in the store, and come back if they are read again.
+    """
+    dense = isinstance(matrix, np.ndarray)
+    for array in [matrix] if dense else [matrix.data, matrix.indices]:
+        first, stop = np.lib.array_utils.byte_bounds(array)
+        first += -first % mmap.PAGESIZE
+        if _libc() and stop - first > mmap.PAGESIZE and _is_shared(first, stop):
+            size = ctypes.c_size_t((stop - first) // mmap.PAGESIZE * mmap.PAGESIZE)
+            _libc().madvise(ctypes.c_void_p(first), size, mmap.MADV_DONTNEED)
+
+
+def _is_shared(first: int, stop: int) -> bool:
+    """A small object comes in private memory, whose pages would be wiped."""
+    with open("/proc/self/maps") as maps:
+        for addresses, rights, *_ in map(str.split, maps):
+            low, high = (int(address, 16) for address in addresses.split("-"))
+            if low <= first < high:
+                return stop <= high and rights.endswith("s")
+    return False
