@@ -22,7 +22,7 @@ ChannelOption = Annotated[
     Literal["auto", "zmq", "ray"],
     typer.Option(
         "--channel",
-        help="What carries a round. auto: shared memory within a machine, and ZeroMQ between.",
+        help="What carries a round. auto: shared memory within a machine, and TLS between.",
     ),
 ]
 WorkersOption = Annotated[

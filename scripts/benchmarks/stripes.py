@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import Any, cast
 
 import h5py
 import numpy as np
@@ -63,7 +64,7 @@ def layouts(matrix: np.ndarray, folder: Path) -> Iterator[tuple[str, Path, Read]
         "tall chunks, lzf": {"chunks": (half, 100), "compression": "lzf"},
     }.items():
         with h5py.File(path, "w") as file:
-            file.create_dataset("A", data=matrix, **options)
+            file.create_dataset("A", data=matrix, **cast(dict[str, Any], options))
         yield f"HDF5, {name}", path, read_hdf5
     for name, chunks in {
         "chunks of a stripe": (STRIPE_ROWS, COLS),

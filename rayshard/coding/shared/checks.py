@@ -10,6 +10,7 @@ from rayshard.coding.shared.notes import Notes, check_weights, least_norm, row_p
 
 # Beyond these, Aᴴ A x may leave the range of its type where the two products do not.
 _GRAM_RANGE = 1 / 4
+_FINER = 200
 
 
 class Checks:
@@ -49,6 +50,11 @@ class Checks:
         self.unprobed = set(range(len(notes)))
         self.row_tolerance = tolerance(dtype, len(self.probes))
         self.column_tolerance = tolerance(dtype, cols)
+        # Several errors just over the bound may cancel in a sum, but hardly down to its rounding.
+        rounding = float(np.finfo(dtype).eps) * len(self.probes) * cols**0.5 / 4
+        fine = max(rounding, self.column_tolerance / _FINER) if dtype.char in "dD" else np.inf
+        self.fine_row_tolerance = min(fine, self.row_tolerance)
+        self.fine_column_tolerance = min(fine, self.column_tolerance)
         limit = float(np.finfo(dtype).max) ** _GRAM_RANGE
         self.gram_fits = 1 / limit < self.norm < limit
         self._cuts = cuts

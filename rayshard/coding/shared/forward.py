@@ -81,7 +81,7 @@ class ForwardProduct:
         missing = [] if whole else [block for block in range(plain) if block not in self._present]
         parity = self._recover(missing) if missing else []
         found, wanted = checks.row_weights @ self._out, checks.row_sums @ self._vectors
-        if not agree(found, wanted, checks.row_tolerance):
+        if not agree(found, wanted, checks.fine_row_tolerance):
             self._find_fault(missing)
         self.used[:plain] = True
         if missing or self._own:

@@ -117,11 +117,12 @@ class AdjointProduct(_Sum):
     def decode(self, suppliers: Sequence[int]) -> np.ndarray:
         checks, parts = self._checks, self._add_up(suppliers)
         wanted = checks.column_sums[: len(self._vectors)] @ self._vectors
-        if agree(checks.column_weights @ self._out, wanted, checks.column_tolerance):
+        found = checks.column_weights @ self._out
+        if agree(found, wanted, checks.fine_column_tolerance):
             return self._out
         if wrong := [part for part in parts if not self._holds(part)]:
             raise WrongBlocksError(np.concatenate([part.blocks for part in wrong]))
-        if basis := parts[0].basis:
+        if (basis := parts[0].basis) and not agree(found, wanted, checks.column_tolerance):
             # Every node was right, so what remains is rounding that decoding amplified.
             plain = range(self._geometry.plain_blocks)
             raise MissingBlocksError(np.array([b for b in plain if b not in basis.blocks]))
@@ -141,7 +142,10 @@ class AdjointProduct(_Sum):
         found = geometry.layout(part.blocks).gather(checks.column_weights) @ part.values
         rounding = _ROUNDING * float(np.finfo(geometry.dtype).eps) * geometry.shape[1] ** 0.5
         slack = rounding * part.basis.gain if part.basis else 0.0
-        return agree(found, wanted, checks.column_tolerance + slack)
+        # The master has the last word, so rough rounding must not fail its own result.
+        own = part.supplier == MASTER
+        within = checks.column_tolerance if own else checks.fine_column_tolerance
+        return agree(found, wanted, within + slack)
 
     def _sums(self, block: int) -> np.ndarray:
         geometry, sums = self._geometry, self._checks.column_sums
@@ -182,6 +186,6 @@ class GramProduct(_Sum):
         checks = self._checks
         self._add_up(suppliers)
         found, wanted = checks.column_weights @ self._out, checks.gram_sums @ self._vectors
-        if not agree(found, wanted, checks.column_tolerance * checks.norm):
+        if not agree(found, wanted, checks.fine_column_tolerance * checks.norm):
             raise TwoTripsError
         return self._out

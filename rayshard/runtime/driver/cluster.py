@@ -42,7 +42,8 @@ class Cluster(BoundToProcess):
             following them as they join and leave. If more are asked for than fit, an autoscaling
             cluster is made to grow, for up to 10 minutes.
         address: "auto" or "HOST:PORT", to join a running cluster from one of its machines.
-        channel: "auto" for shared memory within a machine and ZeroMQ between, "zmq", or "ray".
+        channel: "auto" for shared memory within a machine and TLS between, "zmq" for TLS
+            alone, or "ray".
         workers_per_node: How many workers may share a machine of a cluster of several.
         cpus_per_worker: CPUs that each worker reserves from Ray, and the most threads that it
             uses. By default nothing is reserved, and a machine's workers divide its cores.

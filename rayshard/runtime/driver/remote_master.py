@@ -174,7 +174,7 @@ class RemoteMaster:
         with suppress(RunError):
             if process := self._started:
                 for status in process.poll(process.tell("status", job.number), timeout):
-                    self._warn_of(status.notices)
+                    self._warn_of(status.notices if status else ())
                     return status
         return None
 
@@ -331,7 +331,7 @@ class RemoteMaster:
         if not slow or channel == "ray":
             return
         problem = f"The fast channel from {self.name} to {', '.join(slow)} did not connect"
-        advice = "Allow TCP between the nodes on all ports"
+        advice = "Allow TCP between the machines on all ports"
         if channel == "zmq":
             raise RunError(f"{problem}. {advice}, or choose the channel `auto` or `ray`.")
         log.warning("%s, so slower Ray calls are used. %s.", problem, advice)

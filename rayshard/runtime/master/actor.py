@@ -158,7 +158,10 @@ class MasterActor(Monitor, Service):
     def discard(self, number: int) -> None:
         self._keeper.remove(number)
 
-    def status(self, number: int) -> JobStatus:
+    def status(self, number: int) -> JobStatus | None:
+        """None while a restarted master has not yet taken the job up."""
+        if number not in self._keeper:
+            return None
         job, silent = self._keeper.job(number), self._nodes.silent()
         assignment, holdings = job.assignment, job.holdings
         usable = {n for n, blocks in assignment.resident.items() if holdings.holds(n, blocks)}

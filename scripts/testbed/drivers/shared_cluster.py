@@ -104,7 +104,7 @@ def autoscaled(cpus_per_worker: str) -> None:
         if cpus_per_worker == "2":
             # No other machine has room for this worker.
             op, lost = cluster.operator(A), cluster.workers[0]
-            psutil.Process(lost.pid).parent().kill()
+            psutil.Process(psutil.Process(lost.pid).ppid()).kill()
             seconds_until(lambda: lost not in cluster.workers)
             found(regrown_s=seconds_until(lambda: len(cluster.workers) == 4 and op.tolerance))
     found(shrunk_s=seconds_until(lambda: len(machines()) <= 2))

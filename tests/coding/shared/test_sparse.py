@@ -97,3 +97,24 @@ def test_the_gram_product_of_blocks_that_use_few_columns(dtype):
     product.recompute([1])
     wanted = matrix.toarray().conj().T @ (matrix.toarray() @ vectors)
     np.testing.assert_allclose(product.decode(), wanted, atol=error_bound(dtype))
+
+
+@pytest.mark.parametrize("operation", [Operation.FORWARD, Operation.ADJOINT])
+def test_small_errors_in_several_blocks_do_not_hide_each_other(error, operation):
+    rng = np.random.default_rng(2)
+    matrix = scipy.sparse.random_array((600, 200), density=0.1, rng=rng, format="csr")
+    coded, plain = copied(matrix, 3), matrix.T if operation.sums else matrix
+    checks = coded.encoding.checks
+    weights = checks.column_weights if operation.sums else checks.row_weights
+    vector = rng.standard_normal(plain.shape[1])
+    vector /= np.linalg.norm(vector) / 1.5
+    product = coded.collect(vector, [], operation)
+    values = product.result([0, 1, 2])
+    values[:] = (plain @ vector)[:, np.newaxis]
+    # Two entries are off by several times the bound, and leave 2e-11 in the sum.
+    values[0] += 1e-9 / weights[0]
+    values[-1] -= 0.98e-9 / weights[-1]
+    assert error(plain, vector, values) > 1e-10
+    product.add([0, 1, 2], values)
+    with pytest.raises(WrongBlocksError):
+        product.decode()

@@ -145,7 +145,7 @@ def _survey(location: Location, parts: list[str]) -> tuple[Any, dict[str, list[i
         for part, (own, counts) in zip(parts, threads.map(describe, parts), strict=True):
             found[part] = counts
             # A part without rows often has no types either.
-            if schema is None or (sum(counts) and not sum(found[first])):
+            if schema is None or (any(counts) and not any(found[first])):
                 schema, first = own, part
             elif sum(counts) and (own.names, own.types) != (schema.names, schema.types):
                 raise InputError(

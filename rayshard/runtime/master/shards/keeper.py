@@ -51,6 +51,9 @@ class ShardKeeper:
         workshop.restore = self._restore
         threading.Thread(target=self._keep, name="rayshard-shards", daemon=True).start()
 
+    def __contains__(self, number: int) -> bool:
+        return number in self._kept
+
     def job(self, number: int) -> Job:
         return self._kept[number].job
 
