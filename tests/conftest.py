@@ -10,6 +10,9 @@ import pytest
 
 
 def pytest_configure(config):
+    # A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt.
+    with suppress(ValueError):
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     if hasattr(config, "workerinput"):
         # Parallel processes fill the cores already, and idle BLAS threads would spin on them.
         import scipy.linalg  # noqa: F401  (only a loaded library can be limited)

@@ -38,9 +38,9 @@ except rayshard.InputError as error:
 with rayshard.Cluster(5, address="auto", workers_per_node=2) as cluster:
     op = cluster.operator(np.eye(40), tolerate=1)
     assert np.allclose(op @ np.ones(40), 1)
-    rows = {}
-    for worker, node in zip(cluster.workers, op.last_round.nodes):
-        rows[worker.host] = rows.get(worker.host, 0) + node.rows
+    rows, plan = {}, op._shards._sets[0].plan
+    for worker, node in zip(cluster.workers, plan.nodes):
+        rows[worker.host] = rows.get(worker.host, 0) + plan.node_rows(node)
     endpoint = cluster._pool.contacts["w1"].address.endpoint
     keys = cluster._pool.channels.keys
     admitted = [bool(reachable([endpoint], k)) for k in (keys, Keys.new())]

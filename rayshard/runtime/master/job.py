@@ -14,7 +14,7 @@ from rayshard.model.delays import DelaySource, Mode
 from rayshard.model.plan import MasterPlan
 from rayshard.runtime.master.rounds.lateness import History, Suspects
 from rayshard.runtime.master.shards.holdings import Holdings
-from rayshard.runtime.worker.orders import Terms
+from rayshard.runtime.worker.fill.orders import Terms
 
 
 class Dealt(NamedTuple):

@@ -12,9 +12,9 @@ from rayshard.coding.shared.notes import probe
 from rayshard.runtime.rows import SharedRows
 from rayshard.runtime.wire.calls import Caller, Service
 from rayshard.runtime.wire.channels import Address, Channels
-from rayshard.runtime.worker.filling import Origins
-from rayshard.runtime.worker.holders import Holders, Shares
-from rayshard.runtime.worker.orders import Fill, Order, Outcome, Progress
+from rayshard.runtime.worker.fill.filling import Origins
+from rayshard.runtime.worker.fill.holders import Holders, Shares
+from rayshard.runtime.worker.fill.orders import Fill, Order, Outcome, Progress
 from rayshard.runtime.worker.shards import Shards
 
 _MOST_KEPT_CALLERS = 256

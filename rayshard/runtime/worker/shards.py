@@ -9,8 +9,8 @@ from rayshard.coding.pieces import as_one
 from rayshard.errors import InputError, RunError
 from rayshard.memory import available_bytes
 from rayshard.runtime.wire.messages import Task
-from rayshard.runtime.worker.filling import Filling, Origins
-from rayshard.runtime.worker.orders import Fill, Order, Outcome, Terms
+from rayshard.runtime.worker.fill.filling import Filling, Origins
+from rayshard.runtime.worker.fill.orders import Fill, Order, Outcome, Terms
 from rayshard.runtime.worker.program import Program
 
 _MOST_PROGRAMS = 64

@@ -14,7 +14,7 @@ from rayshard.model.delays import DelayLaw, DelaySource
 from rayshard.runtime.wire.mailbox import CallPeer, Mailbox
 from rayshard.runtime.wire.messages import Ack, Cancel, Ping, Result, Rows, Task
 from rayshard.runtime.worker import server as server_module
-from rayshard.runtime.worker.orders import Terms
+from rayshard.runtime.worker.fill.orders import Terms
 from rayshard.runtime.worker.server import Client, TaskServer
 from rayshard.runtime.worker.shards import NodeJob
 

@@ -88,6 +88,10 @@ class Round(ABC):
         slot.received.update(range(chunk, chunk + chunks))
         blocks = slot.blocks[chunk : chunk + chunks].ravel()
         self._take(slot, blocks.tolist())
+        if slot.node in self.late and all(other.node != slot.node for other in self.awaited):
+            # It has caught up, and may now make up for others.
+            self.late.remove(slot.node)
+            self._backups_due = True
         return blocks
 
     def lose(self, node: str) -> None:

@@ -82,7 +82,7 @@ class SumRound(Round):
     def _back_up(self) -> None:
         lost = self.lost
         # A late node is asked only for what nobody else can give.
-        for doubted in self.late | lost, lost:
+        for doubted in self.late | lost, (self.late - self.caught_up) | lost, lost:
             if any(not self._missing(basis, doubted) for basis in self._bases):
                 return
             holders = self._holders(doubted)

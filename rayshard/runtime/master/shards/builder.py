@@ -19,8 +19,8 @@ from rayshard.runtime.master.membership import Membership
 from rayshard.runtime.master.notices import Notices
 from rayshard.runtime.master.shards.holdings import Instruction
 from rayshard.runtime.wire.calls import UnreachableError, portable
-from rayshard.runtime.worker.holders import Holders
-from rayshard.runtime.worker.orders import Fill, Order, Outcome
+from rayshard.runtime.worker.fill.holders import Holders
+from rayshard.runtime.worker.fill.orders import Fill, Order, Outcome
 from rayshard.runtime.worker.shards import Shards
 
 REBUILT = "The rows were rebuilt from the workers' shards instead."

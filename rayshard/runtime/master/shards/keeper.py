@@ -15,7 +15,7 @@ from rayshard.runtime.master.nodes import Nodes
 from rayshard.runtime.master.shards.builder import REBUILT, Builder, Report, Workshop
 from rayshard.runtime.master.shards.holdings import Instruction
 from rayshard.runtime.wire.calls import portable
-from rayshard.runtime.worker.holders import divided
+from rayshard.runtime.worker.fill.holders import divided
 
 _POLL_S = 0.25
 # A healthy worker answers Ray within this, so it is waited for before a job counts as ready.

@@ -171,3 +171,12 @@ def test_the_log_gives_back_the_round():
     ]
     assert tuple(vars(record.nodes[0].chunks[0]).values()) == (20, 1, 2, 3, 4, True)
     assert log.unresponsive == ["b"]
+
+
+def test_a_late_node_that_catches_up_is_asked_for_its_parity():
+    state, a, _, _ = begin(RESERVED)
+    state.doubt("a")
+    state.doubt("b")
+    assert backups(state) == [("c", None, [8])]
+    state.receive(a, 0, 2)
+    assert backups(state) == [("a", None, [6])]

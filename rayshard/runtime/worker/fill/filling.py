@@ -17,9 +17,9 @@ from rayshard.coding.shared.notes import Notes, Stretch, compact, take_notes
 from rayshard.errors import RayshardError
 from rayshard.runtime.rows import MemoryRows, SharedRows
 from rayshard.runtime.wire.calls import Caller, portable
-from rayshard.runtime.worker.holders import HolderError, Holders, divided
-from rayshard.runtime.worker.orders import Order, Outcome, Progress
-from rayshard.runtime.worker.pages import release_freed, unmap_shared
+from rayshard.runtime.worker.fill.holders import HolderError, Holders, divided
+from rayshard.runtime.worker.fill.orders import Order, Outcome, Progress
+from rayshard.runtime.worker.fill.pages import release_freed, unmap_shared
 
 T = TypeVar("T")
 
