@@ -11,7 +11,8 @@ from rayshard.coding.row_source import RowSource
 _STRIPE_BYTES_RANGE = 2 << 20, 8 << 20
 # A stripe grows to a whole chunk of its file, unless that is this many times too large.
 _MOST_STRIPE_GROWTH = 8
-_FIRST_LOOK_BYTES = 1 << 20
+# Short rows may be cut from a mapped file, of which a long look would page in all.
+_FIRST_LOOK_BYTES, _FIRST_LOOK_ROWS = 1 << 20, 256
 _SAMPLED_ROWS, _SAMPLES, _CHUNKED_SAMPLES = 64, 32, 3
 
 
@@ -78,7 +79,9 @@ def size_of(matrix: Any, dtype: np.dtype) -> Size:
 def _size_of_source(rows: CheckedRows) -> Size:
     source, dtype = rows.source, rows.dtype
     total, cols = source.shape
-    first = range(min(total, max(1, _FIRST_LOOK_BYTES // (cols * dtype.itemsize))))
+    first = range(
+        min(total, _FIRST_LOOK_ROWS, max(1, _FIRST_LOOK_BYTES // (cols * dtype.itemsize)))
+    )
     block, fingerprints = rows.read(first)
     if source.runs_user_code:
         # Something random is best found now.
