@@ -100,8 +100,8 @@ class Encoding(Protocol):
     def extend(self, coded_blocks: int) -> None:
         """Make sure that there are this many blocks, and leave the present ones alone."""
 
-    def mix(self, block: int, available: Collection[int]) -> Mix | None:
-        """How to make `block` from those others, or None if they do not suffice."""
+    def mix(self, blocks: Sequence[int], available: Collection[int]) -> Mix | None:
+        """How to make `blocks` from those others, or None if they do not suffice."""
 
     def product(self, vectors: np.ndarray, operation: Operation, allocate: Allocate) -> Product:
         """Start a product with `vectors` (length, k), whose columns have norms below 2."""

@@ -25,6 +25,8 @@ class RowSource:
     thread_safe = False
     # Whether `read` may behave otherwise in another process, so that its rows must be compared.
     runs_user_code = True
+    # Whether any few rows may come straight from memory, as from the cache of a plain file.
+    cheap_to_reread = False
 
     def __init__(
         self, read: Callable[[int, int], Any], shape: tuple[int, int], dtype: DTypeLike = np.float64

@@ -37,7 +37,7 @@ class MappedRows(RowSource):
     They are read, and not mapped: a mapped file that is cut short kills the process that reads it.
     """
 
-    thread_safe, runs_user_code = True, False
+    thread_safe, runs_user_code, cheap_to_reread = True, False, True
 
     def __init__(self, place: MappedArray) -> None:
         super().__init__(self._rows, (place.shape[0], place.shape[1]), place.dtype)

@@ -48,6 +48,7 @@ class SharedRows:
     stored_on: str | None = None
     samples: tuple[tuple[range, np.ndarray], ...] = ()
     quick: bool = False
+    cheap_to_reread: bool = False
 
     @property
     def fixed(self) -> bool:

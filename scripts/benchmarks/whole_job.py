@@ -6,13 +6,18 @@ which reads its own rows. Ours has tolerate=1.
   calm        50 steps from each format, at each speed of link
   stalls      150 steps, while one machine after another stands still for 1 s in every 2
   break-even  the same at smaller shares of stalled time, to find where the two sides tie
-  killed      150 steps, with a machine killed half-way. Ray is set to notice in about 5 s, and
-              plain Ray's other actors then read the lost rows.
+  killed      150 steps, with a machine's processes killed half-way. Their connections close, so
+              plain Ray knows at once, and its other actors read the lost rows.
+  vanished    the same, but the machine's link is cut first, as when it loses power. Ray is set
+              to notice in about 5 s.
+
+Each figure is the median of `--repeats` pairs.
 """
 
 import argparse
 import sys
 from collections.abc import Mapping
+from functools import partial
 from itertools import pairwise, product
 from pathlib import Path
 
@@ -39,7 +44,9 @@ COLS = 1000
 SIDES = {"ray": RAY, "rayshard": OURS}
 MILESTONES = "ready", "first adjoint", "solved"
 # As documented: our whole job over plain Ray's, and our bytes over the matrix's.
-CALM, STALLED, KILLED, STORED, SENT = 1.5, 0.71, 1.3, 1.33, 1.12
+CALM = {"hdf5": 1.3, "zarr": 1.4, "npy": 1.2}
+LOSSES = {"killed": 1.0, "vanished": 0.9}
+STALLED, STORED, SENT = 0.7, 1.33, 1.12
 
 
 class Solves:
@@ -50,11 +57,27 @@ class Solves:
         self._shape = options.rows, COLS
         self._observations = files.observations_file(options.data, self._shape)
         self.matrix_bytes = 8 * options.rows * COLS
-        print(f"{options.rows:,} × {COLS:,}. Seconds, and bytes over the matrix's.")
-        print(f"{'':44}{'ready':>8}{'adjoint':>8}{'solved':>8}{'stored':>8}{'sent':>8}")
+        print(
+            f"{options.rows:,} × {COLS:,}. Seconds, and bytes over the matrix's."
+        )
+        print(
+            f"{'':44}{'ready':>8}{'adjoint':>8}{'solved':>8}{'top step':>9}{'stored':>8}{'sent':>8}"
+        )
 
     def compare(
-        self, bed: Bed, label: str, kind: str, steps: int, share: float = 0, kill: bool = False
+        self, bed: Bed, label: str, kind: str, steps: int, share: float = 0, loss: str = ""
+    ) -> tuple[float, Outcome] | None:
+        """Our time over plain Ray's, and our job, in the median pair. None with only one side."""
+        pairs = [
+            self._pair(bed, label, kind, steps, share, loss) for _ in range(self._options.repeats)
+        ]
+        if len(pairs[0]) < 2:
+            return None
+        ratios = [(pair[OURS].total_s / pair[RAY].total_s, pair[OURS]) for pair in pairs]
+        return sorted(ratios, key=lambda entry: entry[0])[len(ratios) // 2]
+
+    def _pair(
+        self, bed: Bed, label: str, kind: str, steps: int, share: float, loss: str
     ) -> dict[str, Outcome]:
         path = files.matrix_file(self._options.data, self._shape, kind)
         steps = self._options.steps or steps
@@ -64,18 +87,19 @@ class Solves:
             "steps": steps,
         }
         outcomes = {}
-        # Plain Ray goes first: it cannot finish before Ray has noticed the killed machine.
+        # Plain Ray goes first: it cannot finish before Ray has noticed the lost machine.
         for side in (name for flag, name in SIDES.items() if flag in self._options.sides):
             if sum(node.alive for node in bed.nodes) < MACHINES:
                 bed.add()
             with rotating_stalls(bed, share) as hooks:
-                hooks |= {"half-way": bed.nodes[-1].kill} if kill else {}
+                hooks |= {"half-way": partial(lose_machine, bed, loss)} if loss else {}
                 outcomes[side] = outcome = run_job(bed, order | {"side": side}, hooks)
             self._check(side, outcome, steps)
             sizes = outcome.facts["stored_bytes"], outcome.sent_bytes
             print(
                 f"{label:34}{side:10}",
                 *(f"{outcome.seconds[milestone]:8.1f}" for milestone in MILESTONES),
+                f"{outcome.facts['longest_s']:9.2f}",
                 *(f"{size / self.matrix_bytes:8.2f}" for size in sizes),
                 sep="",
                 flush=True,
@@ -94,8 +118,10 @@ class Solves:
             )
 
 
-def time_ratio(outcomes: Mapping[str, Outcome]) -> float:
-    return outcomes[OURS].total_s / outcomes[RAY].total_s
+def lose_machine(bed: Bed, loss: str) -> None:
+    if loss == "vanished":
+        bed.nodes[-1].cut()
+    bed.nodes[-1].kill()
 
 
 def break_even(ratios: Mapping[float, float]) -> float | None:
@@ -110,10 +136,10 @@ def calm(bed: Bed, solves: Solves, options: argparse.Namespace, targets: Targets
     for megabits, kind in product(options.megabits, options.formats):
         label = f"{kind}, {megabits:g} Mbit/s" if megabits else kind
         with limited(bed, megabits):
-            outcomes = solves.compare(bed, label, kind, 50)
-        if len(outcomes) == 2:
-            ours, size = outcomes[OURS], solves.matrix_bytes
-            targets.no_worse(f"{label}, whole job over plain Ray's", time_ratio(outcomes), CALM)
+            found = solves.compare(bed, label, kind, 50)
+        if found:
+            (ratio, ours), size = found, solves.matrix_bytes
+            targets.no_worse(f"{label}, whole job over plain Ray's", ratio, CALM[kind])
             targets.no_worse(f"{label}, stored", ours.facts["stored_bytes"] / size, STORED, 0.02)
             targets.no_worse(f"{label}, sent", ours.sent_bytes / size, SENT, 0.1)
 
@@ -123,8 +149,8 @@ def stalls(bed: Bed, solves: Solves, options: argparse.Namespace, targets: Targe
     ratios = {}
     for share in sorted(shares | ({0.5} if "stalls" in options.parts else set())):
         label = f"stalled {share:.0%} of the time"
-        if len(outcomes := solves.compare(bed, label, options.formats[0], 150, share)) == 2:
-            ratios[share] = time_ratio(outcomes)
+        if found := solves.compare(bed, label, options.formats[0], 150, share):
+            ratios[share] = found[0]
             print(f"{label}, whole job over plain Ray's: {ratios[share]:.2f}")
     if 0.5 in ratios:
         targets.no_worse("stalled half of the time", ratios[0.5], STALLED)
@@ -134,36 +160,35 @@ def stalls(bed: Bed, solves: Solves, options: argparse.Namespace, targets: Targe
 
 
 def main() -> int:
-    parser = command_line(__doc__, ["calm", "stalls", "break-even", "killed"])
+    parser = command_line(__doc__, ["calm", "stalls", "break-even", *LOSSES])
     add, kinds = parser.add_argument, list(files.SUFFIXES)
     add("--formats", nargs="+", choices=kinds, default=kinds, help="other parts take the first")
     add("--megabits", nargs="+", type=float, default=[0, 1000], help="of calm links; 0 is no limit")
     add("--shares", nargs="+", type=float, default=[0, 0.2], help="stalled, for break-even")
     add("--sides", nargs="+", choices=SIDES, default=list(SIDES), help="by default both")
+    add("--repeats", type=int, default=1, help="the documented figures are of 3")
     add("--steps", type=int, help="in place of each part's own")
     add("--rows", type=int, default=200_000, help="the documented figures are for 200,000")
     add("--data", type=Path, default=files.SCRATCH, help="keeps the files for the next run")
     options = parser.parse_args()
     if not all(0 <= share <= 1 for share in options.shares):
         parser.error("--shares must be from 0 to 1")
+    if options.repeats < 1:
+        parser.error("--repeats must be at least 1")
     if reason := why_unavailable():
         parser.error(reason)
     options.data = options.data.resolve()
     solves, targets = Solves(options), Targets()
-    settings = QUICK_DETECTION if "killed" in options.parts else None
+    losses = [loss for loss in LOSSES if loss in options.parts]
+    settings = QUICK_DETECTION if losses else None
     try:
         with Bed(MACHINES, settings=settings, object_store_bytes=OBJECT_STORE_BYTES) as bed:
             if "calm" in options.parts:
                 calm(bed, solves, options, targets)
             stalls(bed, solves, options, targets)
-            if "killed" in options.parts:
-                outcomes = solves.compare(
-                    bed, "killed half-way", options.formats[0], 150, kill=True
-                )
-                if len(outcomes) == 2:
-                    targets.no_worse(
-                        "killed, whole job over plain Ray's", time_ratio(outcomes), KILLED
-                    )
+            for loss in losses:
+                if found := solves.compare(bed, loss, options.formats[0], 150, loss=loss):
+                    targets.no_worse(f"{loss}, whole job over plain Ray's", found[0], LOSSES[loss])
     except CommandError as error:
         sys.exit(str(error))
     return targets.exit_status()

@@ -11,7 +11,7 @@ from rayshard.coding.dealt.encoding import DealtEncoding, Notes
 from rayshard.coding.dealt.kept import KeptBlocks
 from rayshard.coding.encoding import MASTER, NOBODY, Basis, Encoding, MissingBlocksError
 from rayshard.coding.operation import Operation
-from rayshard.coding.parity.mixes import partial_sum
+from rayshard.coding.parity.mixes import partial_sums
 from rayshard.coding.pieces import Piece, as_block
 from rayshard.coding.scaling import ScaledVectors
 from rayshard.coding.shared.encoding import SharedEncoding
@@ -51,12 +51,14 @@ def read_block(matrix: Any, encoding: SharedEncoding, number: int) -> Block:
     return as_block(rows)
 
 
-def mixed_block(encoding: Encoding, number: int, blocks: dict[int, Block]) -> Block:
-    """A block as workers mix it from those `blocks`."""
-    mix, rows = encoding.mix(number, blocks), slice(None)
+def mixed_blocks(
+    encoding: Encoding, numbers: Sequence[int], blocks: dict[int, Block]
+) -> dict[int, Block]:
+    """Some blocks as workers mix them from those `blocks`."""
+    mix, rows = encoding.mix(numbers, blocks), slice(None)
     assert mix
-    mix.finish(total := partial_sum(blocks, mix.terms, rows), rows)
-    return as_block(total)
+    mix.finish(totals := partial_sums(blocks, mix.terms, rows), rows)
+    return dict(zip(numbers, map(as_block, totals), strict=True))
 
 
 def shared_blocks(matrix: Any, encoding: SharedEncoding) -> dict[int, Block]:
@@ -68,7 +70,7 @@ def shared_blocks(matrix: Any, encoding: SharedEncoding) -> dict[int, Block]:
             number, *probe(block.matrix, checks.column_weights[checks.columns[number]])
         )
     parity = range(encoding.plain_blocks, encoding.code.coded_blocks)
-    return plain | {number: mixed_block(encoding, number, plain) for number in parity}
+    return plain | (mixed_blocks(encoding, parity, plain) if parity else {})
 
 
 class Coded:

@@ -5,7 +5,7 @@ sorted by length spread evenly.
 """
 
 import secrets
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,7 +19,7 @@ from rayshard.coding.encoding import Allocate, Fetch
 from rayshard.coding.norms import exponents_of
 from rayshard.coding.operation import Operation
 from rayshard.coding.parity.code import BlockCode
-from rayshard.coding.parity.mixes import Mix, Term
+from rayshard.coding.parity.mixes import Mix, find_mix
 from rayshard.coding.pieces import Piece
 from rayshard.coding.scaling import shift_rows
 
@@ -152,11 +152,8 @@ class DealtEncoding:
             self.code, checksum, self._exponents, self._zero, self._rows, self._transposed
         )
 
-    def mix(self, block: int, available: Collection[int]) -> Mix | None:
-        if not (weights := self.code.weights(block, available)):
-            return None
-        terms = tuple(Term(number, weight, None) for number, weight in weights.items())
-        return Mix(self.block_shape, terms, None)
+    def mix(self, blocks: Sequence[int], available: Collection[int]) -> Mix | None:
+        return find_mix(self.code, blocks, available, self.block_shape, lambda block: None)
 
     def product(
         self, vectors: np.ndarray, operation: Operation, allocate: Allocate

@@ -13,7 +13,7 @@ import numpy as np
 from rayshard.coding.encoding import Allocate, Fetch, Product
 from rayshard.coding.operation import Operation
 from rayshard.coding.parity.code import BlockCode
-from rayshard.coding.parity.mixes import Mix, Term
+from rayshard.coding.parity.mixes import Mix, find_mix
 from rayshard.coding.shared.checks import Checks
 from rayshard.coding.shared.forward import ForwardProduct
 from rayshard.coding.shared.geometry import Geometry
@@ -74,12 +74,11 @@ class SharedEncoding:
             self._geometry = Geometry(self._shape, self.dtype, self._cuts, self.code, checks)
             self.checks, self._notes = checks, {}
 
-    def mix(self, block: int, available: Collection[int]) -> Mix | None:
-        if not self._geometry or not (weights := self.code.weights(block, available)):
+    def mix(self, blocks: Sequence[int], available: Collection[int]) -> Mix | None:
+        if not self._geometry:
             return None
-        exponents = self._geometry.exponents
-        terms = tuple(Term(number, weight, exponents(number)) for number, weight in weights.items())
-        return Mix((self.block_rows(block), self._shape[1]), terms, exponents(block))
+        shape = self.block_rows(blocks[0]), self._shape[1]
+        return find_mix(self.code, blocks, available, shape, self._geometry.exponents)
 
     def product(self, vectors: np.ndarray, operation: Operation, allocate: Allocate) -> Product:
         assert self._geometry

@@ -1,14 +1,16 @@
 """The one form in which readers return a sparse matrix."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from rayshard.coding.arrays import working_dtype
 from rayshard.errors import InputError
 from rayshard.formats.matrices.failures import DamageError
 from rayshard.formats.size_limit import check_sparse_size
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 def working_type(dtype: np.dtype, source: str) -> np.dtype:
@@ -18,8 +20,11 @@ def working_type(dtype: np.dtype, source: str) -> np.dtype:
         raise InputError(f"{source}: {error}") from error
 
 
-def as_csr(matrix: Any, source: str) -> csr_array:
+def as_csr(matrix: Any, source: str) -> "csr_array":
     """A file's sparse matrix in its working type, sorted, and with repeated entries added up."""
+    # SciPy takes long to import, and a worker that reads dense rows never needs it.
+    from scipy.sparse import csr_array
+
     working = working_type(matrix.dtype, source)
     check_sparse_size(matrix.shape, matrix.data.size, working, source)
     # SciPy's conversions trust the indices, so a damaged file could otherwise write anywhere.

@@ -35,7 +35,10 @@ def hand_over(matrix: GivenMatrix) -> tuple[SharedRows, CheckedRows | None]:
     shared = partial(SharedRows, size.shape, size.dtype, matrix.label, size.row_entries)
     if source is None or matrix.in_program is None:
         here = ray.get_runtime_context().get_node_id()
-        return shared(size.stripe_rows(), _put(matrix.whole), here, quick=True), None
+        rows = shared(
+            size.stripe_rows(), _put(matrix.whole), here, quick=True, cheap_to_reread=True
+        )
+        return rows, None
     reader, samples = CheckedRows(matrix.in_program, size.dtype, matrix.label), []
     most_bytes = np.clip(_CARRIED_PART * size.nbytes, _LEAST_CARRIED_BYTES, _MOST_CARRIED_BYTES)
     pickled = source.portable and _pickled(source, int(most_bytes))
@@ -46,7 +49,14 @@ def hand_over(matrix: GivenMatrix) -> tuple[SharedRows, CheckedRows | None]:
         places = np.unique(np.linspace(0, size.shape[0] - 1, count).astype(int)).tolist()
         samples = [(range(row, row + 1), reader.read(range(row, row + 1))[1]) for row in places]
     reference, stripe_rows = _put(pickled) if pickled else None, size.stripe_rows(source.chunk_rows)
-    return shared(stripe_rows, reference, None, tuple(samples), matrix.quick), reader
+    rows = shared(
+        stripe_rows,
+        reference,
+        samples=tuple(samples),
+        quick=matrix.quick,
+        cheap_to_reread=source.cheap_to_reread,
+    )
+    return rows, reader
 
 
 class _SourcePickler(cloudpickle.CloudPickler):

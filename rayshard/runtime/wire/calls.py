@@ -143,7 +143,11 @@ def _send(end: socket.socket, value: object) -> None:
         apart.append(raw)
         return False
 
-    head = pickle.dumps(value, 5, buffer_callback=place)
+    pickler = pickle.Pickler(file := io.BytesIO(), 5, buffer_callback=place)
+    # Other libraries, such as Dask, register their own ways to pickle, which would be refused.
+    pickler.dispatch_table = {}
+    pickler.dump(value)
+    head = file.getvalue()
     sizes = np.array([len(apart), len(head), *map(len, apart)], "<i8")
     for part in memoryview(sizes.tobytes() + head), *apart:
         # sendall's timeout would be for the whole, however well it went.

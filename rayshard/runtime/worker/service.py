@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rayshard.coding.parity.mixes import partial_sum
+from rayshard.coding.parity.mixes import partial_sums
 from rayshard.coding.pieces import Piece
 from rayshard.coding.shared.notes import probe
 from rayshard.runtime.rows import SharedRows
@@ -79,10 +79,10 @@ class WorkerService(Service):
         below: dict[str, Address | None],
         timeout: float,
     ) -> np.ndarray:
-        """Those rows of the sum of this worker's share and the shares of the workers `below` it."""
-        total = partial_sum(self.served[key].shards.jobs[job].blocks, shares[self._name], rows)
+        """Those rows of the sums of this worker's share and those of the workers `below` it."""
+        total = partial_sums(self.served[key].shards.jobs[job].blocks, shares[self._name], rows)
         holders = Holders(partial(self._ask, key), self._name, job, {}, below, timeout)
-        for part in holders.partial_sums({name: shares[name] for name in below}, rows):
+        for part in holders.gathered({name: shares[name] for name in below}, rows):
             total += part
         return total
 

@@ -76,7 +76,7 @@ class Shards:
                     f"It has no room for {order.new_bytes / 2**30:.2g} GiB of shards, with "
                     f"{free / 2**30:.2g} GiB free. Add machines, or free memory on that one."
                 )
-            self._fillings[number] = Filling(order, origins)
+            self._fillings[number] = Filling(order, origins, self.jobs[number].blocks)
 
     def filling(self, fill: Fill) -> Filling:
         filling = self._fillings.get(fill.job)

@@ -52,17 +52,18 @@ def operator(side: str, path: Path) -> Iterator[Any]:
 
 def least_squares(op: LinearOperator, observations: np.ndarray, steps: int) -> None:
     milestones = {0: "first adjoint", steps // 2: "half-way"}
-    numbers = iter(range(steps + 1))
+    ends: list[float] = []
 
     def adjoint(y: np.ndarray) -> np.ndarray:
         result = op.rmatvec(y)
-        if milestone := milestones.get(next(numbers)):
+        if milestone := milestones.get(len(ends)):
             say(milestone)
+        ends.append(time.monotonic())
         return result
 
     watched = LinearOperator(op.shape, op.matvec, adjoint, dtype=op.dtype)
     x, _, taken, residual, *_ = lsqr(watched, observations, 0, 0, 0, 0, iter_lim=steps)
-    say("solved", x=x.tolist(), steps=taken, residual=residual)
+    say("solved", x=x.tolist(), steps=taken, residual=residual, longest_s=np.diff(ends).max())
 
 
 def principal_components(op: Any, side: str, count: int) -> None:

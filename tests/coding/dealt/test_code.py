@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.local_coding import Coded, dealt_blocks, mixed_block
+from support.local_coding import Coded, dealt_blocks, mixed_blocks
 
 from rayshard.coding.arrays import error_bound
 from rayshard.coding.dealt.encoding import DealtEncoding
@@ -161,10 +161,10 @@ def test_new_parity_blocks_work_with_the_old_and_give_back_the_rows(error):
     left = {block: coded.blocks[block] for block in (1, 4, 5, 6)}
 
     def fetch(block, rows):
-        return (left.get(block) or mixed_block(coded.encoding, block, left)).matrix[rows]
+        return (left | mixed_blocks(coded.encoding, [0, 2, 3], left))[block].matrix[rows]
 
     np.testing.assert_allclose(coded.encoding.restore(range(47), fetch), matrix[:47], rtol=1e-9)
-    assert coded.encoding.mix(0, [1, 4, 5]) is None
+    assert coded.encoding.mix([0], [1, 4, 5]) is None
 
 
 def test_the_masters_own_rows_are_checked_too():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.local_coding import Coded, mixed_block, read_block, shared_blocks
+from support.local_coding import Coded, mixed_blocks, read_block, shared_blocks
 
 from rayshard.coding.arrays import error_bound
 from rayshard.coding.encoding import MissingBlocksError, TwoTripsError, WrongBlocksError
@@ -113,9 +113,12 @@ def test_a_hundred_repairs_keep_the_bound(error, dtype, source):
             else:
                 whole = {b: coded.blocks[b] for b in range(plain)}
                 origin = left if number < plain else whole
-                coded.blocks[number] = mixed_block(coded.encoding, number, origin)
+                coded.blocks |= mixed_blocks(coded.encoding, [number], origin)
     if source == "there":
-        assert all(np.array_equal(first[b].matrix, coded.blocks[b].matrix) for b in first)
+        # Parity is mixed afresh from the same plain blocks, so it is off by one rounding at most.
+        for b, block in first.items():
+            within = 4 * np.finfo(dtype).eps * (b >= plain)
+            np.testing.assert_allclose(coded.blocks[b].matrix, block.matrix, 0, within)
     x, y = gaussian(rng, 30, dtype), gaussian(rng, 240, dtype)
     for silent, shard in enumerate(shards):
         forward = coded.collect(x, coded.blocks.keys() - set(shard)).decode()

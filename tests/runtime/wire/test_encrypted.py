@@ -1,3 +1,4 @@
+import copyreg
 import socket
 import ssl
 import threading
@@ -103,7 +104,9 @@ def test_nothing_on_the_wire_is_readable(served):
     assert b"the matrix" not in overheard
 
 
-def test_calls_carry_arrays_and_errors_but_no_code(served):
+def test_calls_carry_arrays_and_errors_but_no_code(served, monkeypatch):
+    # As Dask does for every exception.
+    monkeypatch.setitem(copyreg.dispatch_table, RunError, lambda error: (print, ()))
     call, rows = served[0].caller(served[1]), np.arange(300_000.0).reshape(-1, 3)
     dense, strided, sparse = call("echo", (rows, rows[::2], csr_array(rows)), timeout=30)
     np.testing.assert_array_equal(dense, rows)

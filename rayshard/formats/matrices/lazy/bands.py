@@ -7,7 +7,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse, vstack
 
 from rayshard.memory import available_bytes
 
@@ -69,7 +68,11 @@ class Bands:
         ]
         if len(parts) == 1:
             return parts[0]
-        return vstack(parts, format="csr") if any(map(issparse, parts)) else np.concatenate(parts)
+        if all(isinstance(part, np.ndarray) for part in parts):
+            return np.concatenate(parts)
+        from scipy.sparse import vstack
+
+        return vstack(parts, format="csr")
 
     def _cut(
         self, top: int, bottom: int, start: int, stop: int, load: Callable[[int, int], Any]
@@ -85,9 +88,9 @@ class Bands:
         with band.lock:
             if band.rows is None:
                 band.rows = rows = load(top, bottom)
-                band.bytes = 2 * rows.data.nbytes if issparse(rows) else rows.nbytes
+                band.bytes = rows.nbytes if isinstance(rows, np.ndarray) else 2 * rows.data.nbytes
         cut = band.rows[start - top : stop - top]
-        if not issparse(cut):
+        if isinstance(cut, np.ndarray):
             cut.flags.writeable = False
         return cut
 

@@ -8,7 +8,6 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
 
 from rayshard.errors import InputError
 from rayshard.formats.matrices.failures import DamageError
@@ -74,6 +73,8 @@ class DenseRows(NodeRows):
         check_dense_size((cols,), working_type(self.dtype, self.label), self.label)
         if array.chunks:
             self.chunk_rows = min(int(array.chunks[self._transposed]), rows)
+        elif place.location and not place.location.remote:
+            self.cheap_to_reread = not self._transposed
         row_bytes = cols * array.dtype.itemsize
         self._bands = Bands.regular(rows, self.chunk_rows if array.chunks else 0, row_bytes)
 
@@ -100,7 +101,9 @@ class SparseRows(NodeRows):
             for name, part in parts.items()
         }
 
-    def read(self, start: int, stop: int) -> csr_array:
+    def read(self, start: int, stop: int) -> Any:
+        from scipy.sparse import csr_array
+
         shape = stop - start, self.shape[1]
         with self._arrays() as arrays:
             pointers = self._pointers(arrays, start, stop)
@@ -165,8 +168,10 @@ def count_chunks(shape: tuple[int, ...], chunks: tuple[int, ...]) -> int:
     return math.prod(-(-side // chunk) for side, chunk in zip(shape, chunks, strict=True))
 
 
-def _read_columns(group: Any, label: str) -> csr_array:
+def _read_columns(group: Any, label: str) -> Any:
     """Any stretch of rows would need a pass over all the columns, so they are read once."""
+    from scipy.sparse import csc_array
+
     shape = sparse_shape(group)
     names = {"ir": "indices", "jc": "indptr"}
     parts = {names.get(name, name): part for name, part in arrays_of(group).items()}

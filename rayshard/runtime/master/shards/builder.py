@@ -26,6 +26,7 @@ from rayshard.runtime.worker.shards import Shards
 REBUILT = "The rows were rebuilt from the workers' shards instead."
 _POLL_S = 0.25
 _MOST_DOUBLINGS = 4
+_MOST_MIXED_TOGETHER = 8
 
 # What stopped an instruction. A worker that is "away" may be its own, or one that it asked.
 Fault = Literal["away", "no room", "source", "hung"]
@@ -112,11 +113,17 @@ class OpenOrder:
         self._timeout = workshop.timeout * self.leniency
         self.failure: Report | None = None
 
-    def begin(self, reads: list[tuple[Stretch, np.ndarray | None]]) -> None:
+    def begin(
+        self,
+        reads: list[tuple[Stretch, np.ndarray | None]],
+        second_reads: dict[int, range] | None = None,
+    ) -> None:
         job, instruction = self._job, self.instruction
         holders, members = instruction.holders, self._workshop.membership.members.copy()
-        mixes = {b: mix for b in instruction.mixes if (mix := job.encoding.mix(b, holders))}
-        used = {*instruction.copies, *(term.block for mix in mixes.values() for term in mix.terms)}
+        starts = range(0, len(instruction.mixes), _MOST_MIXED_TOGETHER)
+        groups = (instruction.mixes[start : start + _MOST_MIXED_TOGETHER] for start in starts)
+        mixes = [mix for group in groups if (mix := job.encoding.mix(group, holders))]
+        used = {*instruction.copies, *(term.block for mix in mixes for term in mix.terms)}
         places = {block: i for i, block in enumerate(job.target.in_order.get(instruction.node, ()))}
         order = Order(
             self._fill,
@@ -127,6 +134,7 @@ class OpenOrder:
             reads,
             instruction.copies,
             mixes,
+            second_reads or {},
             {block: holders[block] for block in used},
             {name: members[name].address if name in members else None for name in holders.values()},
             self._timeout,

@@ -13,7 +13,10 @@ _SOURCE_DOUBTED_S = 30.0
 
 @dataclass(eq=False)
 class Instruction:
-    """What `node` is to keep, read from the source, copy, and mix from the blocks of `holders`."""
+    """What `node` is to keep, read from the source, copy, and mix from the blocks of `holders`.
+
+    Where it `may_reread`, it may take the terms of its mixes from the source instead.
+    """
 
     node: str
     keep: frozenset[int]
@@ -21,6 +24,7 @@ class Instruction:
     reads: list[int] = field(default_factory=list)
     copies: list[int] = field(default_factory=list)
     mixes: list[int] = field(default_factory=list)
+    may_reread: bool = False
 
     @property
     def new(self) -> list[int]:
@@ -122,6 +126,9 @@ class Holdings:
         for instruction in found:
             node = instruction.node
             self.underway[node] = instruction
+            # That reads the whole source, which a repair must not.
+            from_plain = all(block in holders for block in range(self._plain_blocks))
+            instruction.may_reread = first_time and from_plain and not self.setbacks[node]
             if node in self.held:
                 self.held[node] = {block: self.held[node][block] for block in instruction.keep}
         return found

@@ -7,15 +7,12 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from rayshard.errors import InputError, RayshardError, RunError
 from rayshard.runtime.master.job import Assignment, Job
 from rayshard.runtime.master.nodes import Nodes
 from rayshard.runtime.master.shards.builder import REBUILT, Builder, Report, Workshop
 from rayshard.runtime.master.shards.holdings import Instruction
 from rayshard.runtime.wire.calls import portable
-from rayshard.runtime.worker.fill.holders import divided
 
 _POLL_S = 0.25
 # A healthy worker answers Ray within this, so it is waited for before a job counts as ready.
@@ -123,12 +120,9 @@ class ShardKeeper:
         def fetch(block: int, part: slice) -> Any:
             if block in holding:
                 return holders.fetch(block, part)
-            if not (mix := job.encoding.mix(block, holding)):
+            if not (mix := job.encoding.mix([block], holding)):
                 raise RunError(f"Too few are left to rebuild rows {rows.start}:{rows.stop} of A.")
-            out = np.empty((part.stop - part.start, mix.shape[1]), job.encoding.dtype)
-            holders.add_up(divided(mix.terms, holding), part, out)
-            mix.finish(out, part)
-            return out
+            return holders.mixed(mix, part)[0]
 
         return job.encoding.restore(rows, fetch)
 

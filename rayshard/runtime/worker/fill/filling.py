@@ -1,7 +1,7 @@
 """A worker carrying out one order, on threads of its own, while it goes on serving rounds."""
 
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -17,14 +17,15 @@ from rayshard.coding.shared.notes import Notes, Stretch, compact, take_notes
 from rayshard.errors import RayshardError
 from rayshard.runtime.rows import MemoryRows, SharedRows
 from rayshard.runtime.wire.calls import Caller, portable
-from rayshard.runtime.worker.fill.holders import HolderError, Holders, divided
+from rayshard.runtime.worker.fill.holders import HolderError, Holders
 from rayshard.runtime.worker.fill.orders import Order, Outcome, Progress
 from rayshard.runtime.worker.fill.pages import release_freed, unmap_shared
+from rayshard.runtime.worker.fill.second_read import QuickestWay, Way, mixed_from_source
 
 T = TypeVar("T")
 
 # Even one core needs several, to fill the time in which links and disks are waited for.
-_LEAST_THREADS = 2
+_LEAST_THREADS = 4
 _MIXED_BYTES = 2 << 20
 
 
@@ -43,12 +44,13 @@ class _AbandonedError(Exception):
 
 
 class Filling:
-    """The new blocks of one order, as far as they have come."""
+    """The new blocks of one order, as far as they have come. They will join those `kept`."""
 
-    def __init__(self, order: Order, origins: Origins) -> None:
+    def __init__(self, order: Order, origins: Origins, kept: Mapping[int, Block]) -> None:
         self.fill = order.fill
         self._order = order
         self._origins = origins
+        self._kept = kept
         self._shared = origins.rows
         self._slab = Slab(order.new)
         self._blocks: dict[int, Block] = {}
@@ -96,8 +98,8 @@ class Filling:
                 for stretch, known in order.reads:
                     self._read(stretch, known)
                 self._each(partial(self._copy, holders), order.copies)
-                for block, mix in order.mixes.items():
-                    self._mix(holders, block, mix)
+                for mix in order.mixes:
+                    self._mix(holders, mix)
         except _AbandonedError:
             pass
         except Exception as error:
@@ -165,16 +167,18 @@ class Filling:
         self._blocks[block] = as_block(holders.fetch(block))
         self._rows += self._blocks[block].shape[0]
 
-    def _mix(self, holders: Holders, block: int, mix: Mix) -> None:
-        room = self._slab.room(block, mix.shape, self._shared.dtype)
-        height = max(1, _MIXED_BYTES // room[0].nbytes)
-        shares = divided(mix.terms, self._order.holders)
+    def _mix(self, holders: Holders, mix: Mix) -> None:
+        way: Way = holders.mixed
+        if (places := self._order.second_reads) and self._source:
+            way = QuickestWay(partial(mixed_from_source, self._source, places, self._kept), way)
+        rooms = [self._slab.room(block, mix.shape, self._shared.dtype) for block in mix.blocks]
+        height = max(1, _MIXED_BYTES // (len(rooms) * rooms[0][0].nbytes))
 
         def make(start: int) -> None:
             rows = slice(start, start + height)
-            holders.add_up(shares, rows, room[rows])
-            mix.finish(room[rows], rows)
-            self._rows += len(room[rows])
+            for room, values in zip(rooms, way(mix, rows), strict=True):
+                room[rows] = values
+                self._rows += len(values)
 
-        self._each(make, range(0, len(room), height))
-        self._blocks[block] = as_block(room)
+        self._each(make, range(0, mix.shape[0], height))
+        self._blocks.update(zip(mix.blocks, map(as_block, rooms), strict=True))

@@ -5,13 +5,14 @@ tree, so that no link carries more than a few blocks.
 """
 
 import random
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
 
-from rayshard.coding.parity.mixes import Term
+from rayshard.coding.parity.mixes import Mix, Term
 from rayshard.errors import RayshardError, RunError
 from rayshard.runtime.wire.channels import Address
 
@@ -29,13 +30,6 @@ class HolderError(RunError):
     def __init__(self, message: str, name: str | None = None) -> None:
         super().__init__(message)
         self.name = name
-
-
-def divided(terms: Iterable[Term], holders: Mapping[int, str]) -> Shares:
-    shares = defaultdict(list)
-    for term in terms:
-        shares[holders[term.block]].append(term)
-    return dict(shares)
 
 
 class Holders:
@@ -61,16 +55,17 @@ class Holders:
         """A block as it is held, or those rows of it."""
         return self._call(self._holding[block], "block", (self._job, block, rows))
 
-    def add_up(self, shares: Shares, rows: slice, out: np.ndarray) -> None:
-        """Set `out` to those rows of the sum."""
-        cut = {name: [term.part(rows) for term in terms] for name, terms in shares.items()}
-        parts = self.partial_sums(cut, rows)
-        out[:] = next(parts)
-        for part in parts:
-            out += part
+    def mixed(self, mix: Mix, rows: slice) -> np.ndarray:
+        """Those rows of the mix's blocks, shape (blocks, rows, cols)."""
+        shares: Shares = {}
+        for term in mix.terms:
+            shares.setdefault(self._holding[term.block], []).append(term.part(rows))
+        totals = reduce(iadd, self.gathered(shares, rows))
+        mix.finish(totals, rows)
+        return totals
 
-    def partial_sums(self, shares: Shares, rows: slice) -> Any:
-        """Arrays that add up to those rows of the sum, whose exponents are for those rows alone."""
+    def gathered(self, shares: Shares, rows: slice) -> Iterator[np.ndarray]:
+        """Arrays that add up to those rows of the sums, given exponents for those rows alone."""
         others = [name for name in shares if name != self._here]
         # Holders that are all asked in one order would be busy one at a time.
         random.shuffle(others)

@@ -30,7 +30,8 @@ class Order(NamedTuple):
     """Keep only the blocks in `keep`, and get the `new` ones, which take about `new_bytes`.
 
     `reads` come from the matrix, and must match any fingerprints given with them. `copies` come
-    from their `holders`, and `mixes` are made from what those hold. The master sends any others.
+    from their `holders`, and `mixes` are made from what those hold, or from `second_reads` of the
+    matrix, which give each term's rows, if that is quicker. The master sends any other blocks.
     A holder without an address is reached through the master. Holders may be quiet for `timeout`.
     """
 
@@ -41,7 +42,8 @@ class Order(NamedTuple):
     new_bytes: int
     reads: list[tuple[Stretch, np.ndarray | None]]
     copies: list[int]
-    mixes: dict[int, Mix]
+    mixes: list[Mix]
+    second_reads: dict[int, range]
     holders: dict[int, str]
     addresses: dict[str, Address | None]
     timeout: float

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -54,6 +55,14 @@ def test_each_worker_reads_its_own_rows_and_parity_waits_for_all_of_them():
     play.noted.update(range(6))
     play.holdings.finish(first[0], {0: 1, 1: 1})
     assert play.step(first_time=True) == []
+
+
+@pytest.mark.parametrize("first_time", [True, False])
+def test_only_the_first_parity_may_come_from_a_second_read(first_time):
+    play = filled()
+    play.holdings.reset("a", {0: 1, 1: 1})
+    [told] = play.step(first_time=first_time)
+    assert (told.mixes, told.may_reread) == ([6], first_time)
 
 
 def test_a_replacement_reads_only_the_lost_rows():

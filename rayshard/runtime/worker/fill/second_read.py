@@ -1,0 +1,77 @@
+"""Parity from a second read of the source, where that proves quicker than asking the holders.
+
+It sends nothing, but each worker reads the whole matrix. So it wins among a few machines that have
+the file in their caches, and loses on shared storage and among many.
+"""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from itertools import count
+from operator import iadd
+
+import numpy as np
+
+from rayshard.coding.blocks import Block
+from rayshard.coding.checked_rows import CheckedRows, in_form
+from rayshard.coding.parity.mixes import Mix, Term, partial_sums
+from rayshard.coding.pieces import as_block
+
+# Gives those rows of a mix's blocks, shape (blocks, rows, cols).
+Way = Callable[[Mix, slice], np.ndarray]
+
+_TERMS_AT_ONCE = 6
+_TRIES, _REMEMBERED = 2, 4
+
+
+def mixed_from_source(
+    source: CheckedRows,
+    places: Mapping[int, range],
+    held: Mapping[int, Block],
+    mix: Mix,
+    rows: slice,
+) -> np.ndarray:
+    """Those rows of the mix's blocks. Terms that are not `held` are the source's at `places`."""
+    height = len(range(mix.shape[0])[rows])
+
+    def read(block: int) -> Block:
+        if block in held:
+            return as_block(held[block].matrix[rows])
+        wanted = places[block][rows]
+        values = np.empty((0, mix.shape[1]), source.dtype)
+        if wanted:
+            values = in_form(source.fetch(wanted), sparse=False)
+        if len(wanted) < height:
+            values = np.pad(values, ((0, height - len(wanted)), (0, 0)))
+        return as_block(values)
+
+    def sums(terms: Sequence[Term]) -> np.ndarray:
+        blocks = {term.block: read(term.block) for term in terms}
+        return partial_sums(blocks, [term.part(rows) for term in terms], slice(None))
+
+    starts = range(0, len(mix.terms), _TERMS_AT_ONCE)
+    totals = reduce(iadd, (sums(mix.terms[start : start + _TERMS_AT_ONCE]) for start in starts))
+    mix.finish(totals, rows)
+    return totals
+
+
+class QuickestWay:
+    """Two ways take turns at first, and then the one that has lately been quicker goes on.
+
+    The other is tried again ever more rarely, as it may only have had a slow start. Any thread may
+    call.
+    """
+
+    def __init__(self, first: Way, second: Way) -> None:
+        self._ways = first, second
+        self._seconds: tuple[list[float], list[float]] = [], []
+        self._turns = count()
+
+    def __call__(self, mix: Mix, rows: slice) -> np.ndarray:
+        turn = next(self._turns)
+        first_s, second_s = (min(s[-_REMEMBERED:], default=np.inf) for s in self._seconds)
+        choice = turn % 2 if turn < 2 * _TRIES else (second_s < first_s) ^ (turn.bit_count() == 1)
+        began = time.monotonic()
+        totals = self._ways[choice](mix, rows)
+        self._seconds[choice].append(time.monotonic() - began)
+        return totals

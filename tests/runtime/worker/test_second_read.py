@@ -1,0 +1,58 @@
+"""Parity from a second read, and the choice between that and the holders."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from rayshard.coding.checked_rows import CheckedRows
+from rayshard.coding.parity.mixes import Mix, Term
+from rayshard.coding.pieces import as_block
+from rayshard.runtime.rows import MemoryRows
+from rayshard.runtime.worker.fill import second_read
+from rayshard.runtime.worker.fill.second_read import QuickestWay, mixed_from_source
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(("cols", "dtype"), [(3, np.complex64), (40_001, np.float64)])
+def test_parity_is_the_weighted_sum_of_scaled_and_padded_blocks(form, cols, dtype):
+    rng, blocks, height = np.random.default_rng(0), 8, 5
+    matrix = rng.standard_normal((blocks * height - 3, cols)).astype(dtype)
+    if dtype is np.complex64:
+        matrix *= 1 + 2j
+    padded = np.pad(matrix, ((0, 3), (0, 0))).reshape(blocks, height, cols)
+    weights, exponents = rng.standard_normal((blocks, 2)), rng.integers(-3, 4, (blocks, height))
+    terms = tuple(map(Term, range(blocks), weights, exponents.astype(np.int16)))
+    mix = Mix((8, 9), (height, cols), terms, (None, None))
+    places = {b: range(len(matrix))[b * height : (b + 1) * height] for b in range(1, blocks)}
+    source = CheckedRows(MemoryRows(form(matrix)), np.dtype(dtype))
+    parts = [
+        mixed_from_source(source, places, {0: as_block(padded[0])}, mix, slice(start, start + 3))
+        for start in (0, 3)
+    ]
+    expected = np.einsum("bp,br,brc->prc", weights, 2.0**-exponents, padded)
+    within = 1000 * np.finfo(dtype).eps
+    np.testing.assert_allclose(np.concatenate(parts, axis=1), expected, rtol=0, atol=within)
+
+
+@pytest.mark.parametrize(
+    ("first_s", "second_s", "winner"),
+    [([1], [3], 0), ([3], [1], 1), ([9, 9, 1], [3], 0), ([1] * 5 + [9], [3], 1)],
+    ids=["first", "second", "after a slow start", "once the first has slowed"],
+)
+def test_the_quicker_way_does_most_of_the_work(monkeypatch, first_s, second_s, winner):
+    class Clock:
+        now = 0.0
+
+        def monotonic(self):
+            return self.now
+
+    def way(number, seconds):
+        def make(mix, rows):
+            clock.now += seconds.pop(0) if len(seconds) > 1 else seconds[0]
+            return number
+
+        return make
+
+    monkeypatch.setattr(second_read, "time", clock := Clock())
+    quickest = QuickestWay(way(0, first_s.copy()), way(1, second_s.copy()))
+    assert [quickest(None, None) for _ in range(100)].count(winner) >= 85
