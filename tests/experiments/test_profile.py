@@ -1,12 +1,15 @@
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from rich.console import Console
 
 import rayshard
 from rayshard.experiments.profile import ProfileSettings, profile
+from rayshard.experiments.profiling.bench import bench_scenario
 from rayshard.experiments.profiling.sharing import find_sharing
+from rayshard.experiments.profiling.watching import time_blocks
 from rayshard.formats.runs.counters import read_counters
 from rayshard.model.clock.stalls import RecordedStalls, Spell
 from rayshard.model.delays import DelayLaw
@@ -79,3 +82,22 @@ def test_containers_share_cores_if_their_host_has_too_few(boots, cores, crowded)
     sharing = find_sharing({f"w{i}": machine for i, machine in enumerate(machines)}, kernels)
     assert sharing.crowded == crowded
     assert len(set(sharing.groups.values())) == (1 if crowded else 3)
+
+
+def test_the_cost_of_a_block_is_found_although_most_tasks_meet_a_stall():
+    stalls = iter([0.25, 0, 0.25, 0, 0, 0, 0.25, 0, 0, 0.25])
+
+    class Stage:
+        def prepare(self, plan):
+            return SimpleNamespace(plan=plan)
+
+        def time_nodes(self, staged, *_):
+            blocks = len(staged.plan.masters[0].nodes[0].blocks)
+            return SimpleNamespace(delay_s=1e-3 + 2e-6 * blocks + next(stalls))
+
+        def discard(self, staged):
+            pass
+
+    workers = tuple(Worker(name, (DelayLaw(1e-6, 1e8),)) for name in "ab")
+    bench = bench_scenario(Scenario("known", (Master("m", 400, 8),), workers))
+    assert time_blocks(Stage(), bench, seconds=-1) == pytest.approx(2e-6)

@@ -91,15 +91,16 @@ def time_blocks(stage: Stage, bench: Scenario, seconds: float) -> float:
     """What one more block adds to a task of the same rows. Each node in turn does both kinds."""
     both = [stage.prepare(many_blocks_plan(bench, joined=joined)) for joined in (False, True)]
     nodes = both[0].plan.masters[0].nodes
-    end, gaps = time.monotonic() + seconds, []
+    end, pairs = time.monotonic() + seconds, []
     for number, node in enumerate(islice(cycle(nodes), _MOST_PAIRS)):
         if time.monotonic() > end and number >= _LEAST_PAIRS:
             break
-        many, one = (stage.time_nodes(staged, 0, number, {node.node}).delay_s for staged in both)
-        gaps.append(many - one)
+        pairs.append([stage.time_nodes(staged, 0, number, {node.node}).delay_s for staged in both])
     for staged in both:
         stage.discard(staged)
-    return max(median(gaps), 0.0) / (len(nodes[0].blocks) - 1)
+    # Under long stalls there is time for few pairs, and most of them may have met one.
+    many, one = np.min(pairs, axis=0)
+    return max(float(many - one), 0.0) / (len(nodes[0].blocks) - 1)
 
 
 def time_decoding(stage: Stage, bench: Scenario, seconds: float) -> Costs:

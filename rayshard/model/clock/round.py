@@ -13,7 +13,7 @@ from rayshard.model.plan import Plan
 from rayshard.model.timing import first_arrivals, time_to_collect, with_copies
 
 # An operating system lets each process on a shared core run about this long before the next.
-TIME_SLICE_S = 3e-3
+TIME_SLICE_S = 1.5e-3
 MOST_SLICES = 8
 # Rounds start anywhere in so many laps of each timeline, or in as many as hold so many spells.
 LEAST_LAPS, LEAST_SPELLS = 16, 30_000

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.ndimage import grey_opening, median_filter
 from scipy.sparse.csgraph import connected_components
 
-from rayshard.model.clock.round import TIME_SLICE_S
 from rayshard.model.clock.stalls import RecordedStalls, Spell, Timeline
 from rayshard.model.measured.detection import find_stalls
 from rayshard.model.measured.watch import Watch
@@ -31,6 +30,8 @@ BRIEF_STALL_S, NOISE_FACTOR, MOST_NOISE = 0.02, 2, 0.08
 ENOUGH_WATCH_S = 5.0
 # A node is starved, and not stopped, if it showed life in stalls that make this part of them all.
 STARVED_PART = 1 / 3
+# When its turn comes, it keeps the core until about the next tick of the kernel's clock.
+TURN_S = 3e-3
 TOGETHER_CORRELATION = 0.5
 # So that a node that stopped for good still gives a scenario that can be read.
 LAST_MOMENT = 0.998
@@ -132,7 +133,8 @@ def seconds_needed(found: dict[str, History], seconds: float) -> float | None:
 
 def _stalls(watch: Watch, column: int) -> list[Spell]:
     stalls = find_stalls(watch.sightings(column), lambda k: watch.started[max(k, 0)], math.inf)
-    return [Spell(stall.start_s, stall.length_s) for stall in stalls]
+    queue_s = watch.queue_s(column)
+    return [Spell(s.start_s, max(s.length_s - queue_s, s.length_s / 2)) for s in stalls]
 
 
 def _with_turns(watch: Watch, column: int, stalls: list[Spell]) -> list[Spell]:
@@ -146,7 +148,7 @@ def _with_turns(watch: Watch, column: int, stalls: list[Spell]) -> list[Spell]:
         return stalls
     # So many signs divide a stall into one more wait, and each wait earns a turn.
     return [
-        stall._replace(speed=min((count + 1) * TIME_SLICE_S / stall.length, 0.5) * bool(count))
+        stall._replace(speed=min((count + 1) * TURN_S / stall.length, 0.5) * bool(count))
         for stall, count in zip(stalls, counts, strict=True)
     ]
 

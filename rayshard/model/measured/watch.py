@@ -100,6 +100,13 @@ class Watch:
                 shortest_s=node.latency_s,
             )
 
+    def queue_s(self, column: int) -> float:
+        """How long a node usually waits for a core. It is seen that late to end a stall."""
+        node, own = self.nodes[column], self.arrived[~self.late[:, column] & self.full, column]
+        if node.machine not in self.crowded or not len(own):
+            return 0.0
+        return max(float(np.median(own)) - node.work_s - node.latency_s, 0.0)
+
     def signs_of_life(self, column: int) -> list[float]:
         """The moments at which a node had acknowledged tasks that it did not finish."""
         signs, unanswered = [], 0

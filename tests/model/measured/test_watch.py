@@ -64,6 +64,13 @@ def test_stalls_are_found_on_the_nodes_that_have_them(crowded):
     assert seconds_needed(found, watch.seconds) is None
 
 
+def test_the_usual_wait_for_a_core_is_no_part_of_a_stall():
+    alone, crowded = (watched(*[None] * 6, seconds=2, crowded=both) for both in (False, True))
+    assert alone.queue_s(0) == 0
+    # The middle one of six nodes on two cores ends after 3.5 halves of its work.
+    assert crowded.queue_s(0) == pytest.approx(0.75 * WORK_S, rel=0.5)
+
+
 def test_a_stall_has_a_speed_if_the_node_acknowledged_a_task():
     assert OPEN_TASKS == connection._MOST_OPEN_TASKS
     watch = watched(regular(9, 1.0, first=1.0), regular(9, 1.0, first=1.0), None, seconds=3)
