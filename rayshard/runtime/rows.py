@@ -29,6 +29,13 @@ class MemoryRows(RowSource):
         return row_view(self.matrix, start, stop)
 
 
+class _FixedRows(CheckedRows):
+    """Rows that were checked before they were stored, and so need no fingerprints."""
+
+    def read(self, rows: range, known: np.ndarray | None = None) -> tuple[Any, np.ndarray]:
+        return self.fetch(rows), np.empty(0)
+
+
 @dataclass(frozen=True)
 class SharedRows:
     """A matrix of `shape`, to be read as `dtype` in stripes of `stripe_rows`.
@@ -71,7 +78,7 @@ class SharedRows:
             return None
         if self.stored_on:
             here = anywhere or self.stored_on == ray.get_runtime_context().get_node_id()
-            return CheckedRows(MemoryRows(ray.get(self.reference)), self.dtype) if here else None
+            return _FixedRows(MemoryRows(ray.get(self.reference)), self.dtype) if here else None
         try:
             source = pickle.loads(ray.get(self.reference))
         except Exception as error:

@@ -24,8 +24,9 @@ import rayshard
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.peers.lineup import NUMPY, OURS, command_line, local_peer, our_peer
-from support.peers.scores import Targets, percentile_s, print_samples
+from support.peers.scores import percentile_s, print_samples
 from support.peers.turns import Peer, Sample, Samples, Turn, Workload
+from support.targets import Targets
 
 WORKERS, COLS, COMPONENTS = 4, 700, 5
 CALM, FALLS_SILENT, FROZEN = "calm", "falls silent", "frozen"

@@ -32,8 +32,9 @@ from support.peers.lineup import (
     command_line,
     installed,
 )
-from support.peers.scores import P99, Targets, print_samples, stepped_in_share
+from support.peers.scores import P99, judge_against, print_samples, stepped_in_share
 from support.peers.turns import Case, Workload, measure
+from support.targets import Targets
 from testbed import why_unavailable
 
 WORKERS, BATCH = 8, 128
@@ -66,7 +67,7 @@ def calm(lineup: Lineup, part: str, options: argparse.Namespace, targets: Target
         samples = measure(peers, {part: case}, turns=4 if part == "batch" else 10)
     print_samples("Calm, {:,} × {:,}".format(*matrix.shape), samples)
     for peer, most in CALM_TARGETS[part].items():
-        targets.against(part, samples[part], peer, most)
+        judge_against(targets, part, samples[part], peer, most)
     share = stepped_in_share(samples[part][OURS])
     targets.below(f"{part}, % of products in which the master stepped in", 100 * share, 2)
 
@@ -89,8 +90,8 @@ def stalls(lineup: Lineup, options: argparse.Namespace, targets: Targets) -> Non
     for label, case in cases.items():
         for peer in (RAY, DASK, MPI):
             if peer in case.products:
-                targets.against(label, samples[label], peer, 0.2, P99)
-        targets.against(label, samples[label], TWO_COPIES, 0.9)
+                judge_against(targets, label, samples[label], peer, 0.2, P99)
+        judge_against(targets, label, samples[label], TWO_COPIES, 0.9)
 
 
 def main() -> int:

@@ -22,8 +22,9 @@ import rayshard
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.peers.lineup import command_line, our_peer
-from support.peers.scores import Targets, percentile_s, print_samples
+from support.peers.scores import percentile_s, print_samples
 from support.peers.turns import Case, Workload, measure
+from support.targets import Targets
 
 SHARD_ROWS, SHARD_MS, COLS = 240, 100, 256
 PLANNED_ROWS = 1200

@@ -16,8 +16,9 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.peers import sparse_matrices
 from support.peers.lineup import NUMPY, OURS, SCIPY, command_line, local_peer, our_peer
-from support.peers.scores import Targets, print_samples
+from support.peers.scores import judge_against, print_samples
 from support.peers.turns import Case, Workload, measure
+from support.targets import Targets
 
 # As documented for two cores: our median over the local library's.
 DOCUMENTED = {
@@ -51,7 +52,7 @@ def main() -> int:
                 samples = measure(peers, cases, turns=4)
             print_samples("One worker, {}, {:,} × {:,}".format(kind, *matrix.shape), samples)
             for way, documented in DOCUMENTED[kind].items():
-                targets.against(f"{kind} {way}", samples[way], local, documented)
+                judge_against(targets, f"{kind} {way}", samples[way], local, documented)
     return targets.exit_status()
 
 

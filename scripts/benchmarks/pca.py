@@ -33,7 +33,7 @@ from support.jobs.running import (
     run_job,
 )
 from support.peers.lineup import command_line
-from support.peers.scores import Targets
+from support.targets import Targets
 from testbed import Bed, CommandError, why_unavailable
 
 COLS, COMPONENTS = 100, 10

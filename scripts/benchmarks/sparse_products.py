@@ -49,9 +49,10 @@ from support.peers.lineup import (
     local_peer,
     our_peer,
 )
-from support.peers.scores import Targets, percentile_s, print_samples
+from support.peers.scores import judge_against, percentile_s, print_samples
 from support.peers.sparse_matrices import csr_bytes
 from support.peers.turns import Case, Turn, Workload, measure, signal_all
+from support.targets import Targets
 from testbed import why_unavailable
 
 WORKERS, TURNS = 4, 5
@@ -89,13 +90,13 @@ def compare(lineup: Lineup, kind: str, options: argparse.Namespace, targets: Tar
         stored = operator.stored_bytes / csr_bytes(matrix)
     targets.at_most(f"{kind}, stored bytes over CSR bytes, adjoint included", stored, 2.2)
     if kind == "laplacian":
-        targets.against("laplacian product", samples["product"], SCIPY, 2)
+        judge_against(targets, "laplacian product", samples["product"], SCIPY, 2)
     if kind != "tall":
         return
     for way in ("product", "adjoint"):
-        targets.against(f"tall {way}", samples[way], SCIPY, 0.8)
+        judge_against(targets, f"tall {way}", samples[way], SCIPY, 0.8)
         for peer in (RAY, TWO_COPIES, DASK):
-            targets.against(f"tall {way}", samples[way], peer, 0.8)
+            judge_against(targets, f"tall {way}", samples[way], peer, 0.8)
         if ours := samples[f"{way}, stalled"].get(OURS):
             ratio = percentile_s(ours) / percentile_s(samples[way][OURS])
             targets.at_most(f"tall {way}, stalled median over calm", ratio, 1.5)
@@ -161,7 +162,9 @@ def square(cluster: rayshard.Cluster, options: argparse.Namespace, targets: Targ
         samples = measure(peers, {way: Case(w, products) for way, w in workloads.items()}, TURNS)
     print_samples(f"Across hosts, {rows:,} × {rows:,}, {matrix.nnz:,} nonzeros", samples)
     for way, by_peer in samples.items():
-        targets.against(f"square {way}", by_peer, RAY, {"product": 0.75, "adjoint": 0.98}[way])
+        judge_against(
+            targets, f"square {way}", by_peer, RAY, {"product": 0.75, "adjoint": 0.98}[way]
+        )
 
 
 def sweep(cluster: rayshard.Cluster, options: argparse.Namespace) -> None:

@@ -37,7 +37,7 @@ from support.jobs.running import (
     run_job,
 )
 from support.peers.lineup import command_line
-from support.peers.scores import Targets
+from support.targets import Targets
 from testbed import QUICK_DETECTION, Bed, CommandError, why_unavailable
 
 COLS = 1000
@@ -57,9 +57,7 @@ class Solves:
         self._shape = options.rows, COLS
         self._observations = files.observations_file(options.data, self._shape)
         self.matrix_bytes = 8 * options.rows * COLS
-        print(
-            f"{options.rows:,} × {COLS:,}. Seconds, and bytes over the matrix's."
-        )
+        print(f"{options.rows:,} × {COLS:,}. Seconds, and bytes over the matrix's.")
         print(
             f"{'':44}{'ready':>8}{'adjoint':>8}{'solved':>8}{'top step':>9}{'stored':>8}{'sent':>8}"
         )

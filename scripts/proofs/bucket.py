@@ -20,11 +20,11 @@ import zarr
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from support.targets import Targets
 from testbed import Bed, CommandError, bucket, why_unavailable
 from testbed.drivers import bucket_solve
 from testbed.host import Process
 from testbed.node import Node
-from testbed.targets import Targets
 
 KINDS = ("zarr", "parquet", "npy", "h5")
 COLS, CHUNK_ROWS, MACHINES = 2000, 500, 4
@@ -120,7 +120,7 @@ def prove(bed: Bed, folder: Path, kinds: list[str], rows: int) -> int:
         readers = sum(fetched.get(node.name, 0) > 0 for node in bed.nodes)
         targets.at_least("machines that read with their own key", readers, MACHINES)
         targets.at_most("places with a secret", places_with_a_secret(bed, folder, found["said"]), 0)
-    return targets.close()
+    return targets.exit_status()
 
 
 def main() -> int:

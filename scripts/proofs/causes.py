@@ -16,8 +16,8 @@ import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, suppress
 from itertools import cycle
 from pathlib import Path
 from subprocess import PIPE
@@ -30,10 +30,10 @@ from rayshard.report.findings.summary import findings_of
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from support.disturbances import Pattern, disturbed
+from support.disturbances import Pattern, disturbed, repeating
 from support.peers.lineup import command_line
+from support.targets import Targets
 from testbed import Bed, Node, why_unavailable
-from testbed.targets import Targets
 
 DRIVER = Path(__file__).resolve().parents[1] / "testbed/drivers/recorded_products.py"
 CAUSES = {"stop": "paused", "freeze": "paused", "cpu": "cpu", "limit": "network", "cut": "network"}
@@ -86,24 +86,14 @@ def worker_pid(node: Node) -> int:
     raise RuntimeError(f"no worker started on {node.name}")
 
 
-@contextmanager
-def _cuts(node: Node, length_s: float, every_s: float) -> Iterator[None]:
-    done = threading.Event()
+def _cuts(node: Node, length_s: float, every_s: float) -> AbstractContextManager[None]:
+    def alternate(done: threading.Event) -> None:
+        node.cut()
+        done.wait(length_s)
+        node.restore()
+        done.wait(every_s - length_s)
 
-    def alternate() -> None:
-        while not done.is_set():
-            node.cut()
-            done.wait(length_s)
-            node.restore()
-            done.wait(every_s - length_s)
-
-    thread = threading.Thread(target=alternate)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
+    return repeating(alternate)
 
 
 def trouble(bed: Bed, kinds: Mapping[str, str], passing: ExitStack, lasting: ExitStack) -> None:
@@ -239,7 +229,7 @@ def main() -> int:
         targets.at_least(f"right causes, of {victims} victims", counts["right"] / victims, 0.9)
         targets.at_most("wrong causes", counts["wrong"], 0)
     targets.at_most("bystanders blamed", counts["bystanders"], 0)
-    return targets.close()
+    return targets.exit_status()
 
 
 if __name__ == "__main__":

@@ -18,9 +18,9 @@ from scipy.spatial.distance import cdist
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from support.targets import Targets
 from testbed import HOME, Bed, CommandError, why_unavailable
 from testbed.drivers import huge_matrix
-from testbed.targets import Targets
 
 KINDS = ("function", "hdf5", "zarr")
 ROWS_PER_COLUMN = 5
@@ -120,7 +120,7 @@ def prove(bed: Bed, folder: Path, options: argparse.Namespace) -> int:
             errors = np.abs(np.load(folder / "products.npy") - right) / scales
             runs.append(costs | {"error": errors.max()})
         judge(targets, runs, size)
-    return targets.close()
+    return targets.exit_status()
 
 
 def main() -> int:

@@ -19,9 +19,9 @@ from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from support.targets import Targets
 from testbed import QUICK_DETECTION, Bed, CommandError, spot, why_unavailable
 from testbed.drivers import long_solve
-from testbed.targets import Targets
 
 State = dict[str, Any]
 TARGET_S = 30
@@ -173,7 +173,7 @@ def prove(schedule: spot.Schedule, source: str, size: int) -> int:
             targets.at_most(
                 f"bytes shipped for a {kind}, over one machine's share", shares, SHARES[joins]
             )
-    return targets.close()
+    return targets.exit_status()
 
 
 def main() -> int:

@@ -18,11 +18,11 @@ from ray.autoscaler._private.fake_multi_node import node_provider as fake
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from support.targets import Targets
 from testbed import HOME, Bed, CommandError, why_unavailable
 from testbed.drivers import shared_cluster
 from testbed.host import Process
 from testbed.manual import SMALL_STORE, ManualRay
-from testbed.targets import Targets
 
 import rayshard
 
@@ -251,7 +251,7 @@ def main() -> int:
             CASES[name](targets)
     except CommandError as error:
         sys.exit(str(error))
-    return targets.close()
+    return targets.exit_status()
 
 
 if __name__ == "__main__":

@@ -12,9 +12,9 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from support.targets import Targets
 from testbed import Bed, CommandError, Node, why_unavailable
 from testbed.metadata import NOTICE_S, watch_for_warning
-from testbed.targets import Targets
 
 from proofs.membership import Change, Driver
 
@@ -50,7 +50,7 @@ def prove(source: str, size: int) -> int:
     least = min(state["tolerance"] for state in states)
     targets.at_least(f"least tolerance, in {len(states)} looks", least, 1)
     targets.at_most(f"worst error of {outcome['products']} products", outcome["error"], 1e-10)
-    return targets.close()
+    return targets.exit_status()
 
 
 def main() -> int:

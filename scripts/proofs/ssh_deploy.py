@@ -10,17 +10,15 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from support.disturbances import paused_now_and_then
 from testbed import HOME, Bed, CommandError, Node, why_unavailable
 from testbed.host import ENVIRONMENT, PATH
 
@@ -76,31 +74,8 @@ def command_lines(node: Node) -> str:
     return node.run("ps", "axww", "-o", "args").stdout
 
 
-@contextmanager
-def paused_now_and_then(node: Node) -> Iterator[None]:
-    """Stop whichever worker runs on that machine for 100 ms in every 400."""
-    done = threading.Event()
-
-    def pause() -> None:
-        while not done.wait(0.3):
-            for process in psutil.Process(node.pid).children(recursive=True):
-                with suppress(psutil.Error):
-                    if "WorkerActor" in " ".join(process.cmdline()[:1]):
-                        process.suspend()
-                        time.sleep(0.1)
-                        process.resume()
-
-    thread = threading.Thread(target=pause)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
-
-
 def check_study(cluster: Callable[..., str], laptop: Node, victim: Node, rounds: list[str]) -> str:
-    with paused_now_and_then(victim):
+    with paused_now_and_then(victim.pid):
         output = cluster("run", "--out=out", "--", *rounds)
     report = json.loads(laptop.run("rayshard", "report", "out/run", "--json").stdout)
     (findings,) = report["findings"]

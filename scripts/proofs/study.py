@@ -20,11 +20,10 @@ from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from support.disturbances import paused_now_and_then
 from support.peers.lineup import command_line
+from support.targets import Targets
 from testbed import Bed, Node, why_unavailable
-from testbed.targets import Targets
-
-from proofs.ssh_deploy import paused_now_and_then
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 POLICIES = "uncoded", "uncoded-balanced", "speculative", "replicated", "stream"
@@ -57,7 +56,7 @@ def study(bed: Bed, victim: Node | None, options: Namespace) -> bool:
     profile, run, report = documented_commands()
     rounds, start = [f"--rounds={options.rounds}"] * bool(options.rounds), time.monotonic()
     named = {}
-    with paused_now_and_then(victim) if victim else nullcontext():
+    with paused_now_and_then(victim.pid) if victim else nullcontext():
         if options.deployed:
             bed.head.run("bash", CHECKOUT / "deploy/node/study.sh", *rounds, timeout=900)
             report[-1] = "run"
@@ -116,7 +115,7 @@ def main() -> int:
             targets.at_most(f"of {options.calm_runs} calm studies, those that blamed", wrong, 0)
         for flags in ([], ["--workers-only"]) if "shipping" in options.parts else ():
             check_shipping(bed, targets, options, flags)
-    return targets.close()
+    return targets.exit_status()
 
 
 if __name__ == "__main__":

@@ -15,10 +15,10 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from support.targets import Targets
 from testbed import Bed, CommandError, Node, why_unavailable
 from testbed.drivers import unequal_machines
 from testbed.manual import ManualRay
-from testbed.targets import Targets
 
 CPUS = (2, 2, 8, 8, 8)
 # Milliseconds for a row on one core: a fixed part, and the mean of an exponential part.
@@ -80,7 +80,7 @@ def main() -> int:
     targets.at_most("time by cores, over that with equal loads", by_cores_s / equal_s, 0.75)
     targets.at_least("tolerance with 4 MiB free on a large machine", found["small_tolerance"], 1)
     targets.at_most("error then, dense and sparse", found["small_error"], 1e-10)
-    return targets.close()
+    return targets.exit_status()
 
 
 if __name__ == "__main__":

@@ -5,8 +5,8 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,24 +59,51 @@ def disturbed(pattern: Pattern, pids: Sequence[int], seed: int) -> Iterator[None
 
 
 @contextmanager
-def _bursts(pids: list[int], stopped_s: float, running_s: float, seed: list[int]) -> Iterator[None]:
-    """Stop and continue `pids` together, for random times with these means."""
-    rng, done = np.random.default_rng(seed), threading.Event()
+def repeating(step: Callable[[threading.Event], object]) -> Iterator[None]:
+    """Call `step` again and again on a thread. It is given the event that marks the end."""
+    done = threading.Event()
 
-    def alternate() -> None:
+    def repeat() -> None:
         while not done.is_set():
-            for number, mean_s in ((signal.SIGSTOP, stopped_s), (signal.SIGCONT, running_s)):
-                for pid in pids:
-                    os.kill(pid, number)
-                done.wait(mean_s * rng.uniform(0.5, 1.5))
+            step(done)
 
-    thread = threading.Thread(target=alternate)
+    thread = threading.Thread(target=repeat)
     thread.start()
     try:
         yield
     finally:
         done.set()
         thread.join()
+
+
+def paused_now_and_then(pid: int) -> AbstractContextManager[None]:
+    """Stop whichever worker descends from that process for 100 ms in every 400."""
+
+    def pause(done: threading.Event) -> None:
+        done.wait(0.3)
+        for process in psutil.Process(pid).children(recursive=True):
+            with suppress(psutil.Error):
+                if "WorkerActor" in " ".join(process.cmdline()[:1]):
+                    process.suspend()
+                    done.wait(0.1)
+                    process.resume()
+
+    return repeating(pause)
+
+
+def _bursts(
+    pids: list[int], stopped_s: float, running_s: float, seed: list[int]
+) -> AbstractContextManager[None]:
+    """Stop and continue `pids` together, for random times with these means."""
+    rng = np.random.default_rng(seed)
+
+    def alternate(done: threading.Event) -> None:
+        for number, mean_s in ((signal.SIGSTOP, stopped_s), (signal.SIGCONT, running_s)):
+            for pid in pids:
+                os.kill(pid, number)
+            done.wait(mean_s * rng.uniform(0.5, 1.5))
+
+    return repeating(alternate)
 
 
 @contextmanager

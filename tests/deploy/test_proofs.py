@@ -4,7 +4,7 @@ import math
 
 import pytest
 from proofs.membership import Change
-from testbed.targets import Targets
+from support.targets import Targets
 
 
 @pytest.mark.parametrize(
@@ -30,5 +30,5 @@ def test_a_loss_lasts_from_rays_report_until_the_tolerance_is_back_for_good(seco
 def test_a_miss_shows_in_the_text_and_the_status(capsys, found, status):
     targets = Targets()
     targets.at_most("shares", found, 2)
-    assert targets.close() == status
+    assert targets.exit_status() == status
     assert ("MISSED" in capsys.readouterr().out) == bool(status)

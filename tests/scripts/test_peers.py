@@ -6,9 +6,10 @@ import numpy as np
 import psutil
 import pytest
 from support.peers import sparse_matrices
-from support.peers.scores import Targets
+from support.peers.scores import judge_against
 from support.peers.shards import Holder, join, pack, split_rows
 from support.peers.turns import STALL_S, Case, Peer, Sample, Turn, Workload, measure
+from support.targets import Targets
 
 DENSE = np.random.default_rng(0).standard_normal((30, 7))
 
@@ -81,10 +82,10 @@ def test_sparse_shards_are_even_in_nonzeros_and_give_both_products():
 def test_a_missed_target_is_named_and_fails_the_script(capsys):
     times = {"rayshard": [Sample(3.0)], "quick": [Sample(1.0)], "slow": [Sample(4.0)]}
     targets = Targets()
-    targets.against("calm", times, "slow", 0.7)
-    targets.against("calm", times, "absent", 1)
+    judge_against(targets, "calm", times, "slow", 0.7)
+    judge_against(targets, "calm", times, "absent", 1)
     assert targets.exit_status() == 0
-    targets.against("calm", times, "quick", 1.5)
+    judge_against(targets, "calm", times, "quick", 1.5)
     assert targets.exit_status() == 1
     assert (
         "over quick's: 3, target at most 1.88 (documented 1.5): MISSED" in capsys.readouterr().out

@@ -9,7 +9,6 @@ from rayshard.errors import RunError
 from rayshard.runtime.driver.lifetime import draining_machines, free_cpus
 from rayshard.runtime.driver.lifetime.lease import RAYLET_DIED
 from rayshard.runtime.driver.placement import Machine
-from rayshard.runtime.settings import START_TIMEOUT_S as START_TIMEOUT_S
 
 
 def live_machines() -> list[Machine]:

@@ -15,10 +15,11 @@ from rayshard.coding.operation import Operation
 from rayshard.errors import DeadlineError, RayshardError, RunError
 from rayshard.runtime.clock import Deadline
 from rayshard.runtime.driver.lifetime import Lease
-from rayshard.runtime.driver.machines import START_TIMEOUT_S, start_actor
+from rayshard.runtime.driver.machines import start_actor
 from rayshard.runtime.driver.placement import Machine
 from rayshard.runtime.master.actor import MasterActor, MasterSetup
 from rayshard.runtime.ray_errors import cause, fate
+from rayshard.runtime.settings import START_TIMEOUT_S
 from rayshard.runtime.wire.messages import Answer, Request, pack, unpack
 from rayshard.runtime.wire.requests import Requester
 

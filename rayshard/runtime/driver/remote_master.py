@@ -18,7 +18,7 @@ from rayshard.model.plan import MasterPlan
 from rayshard.model.rounds import MasterRecord
 from rayshard.model.scenario import Pin
 from rayshard.runtime.driver.handover import hand_over
-from rayshard.runtime.driver.machines import START_TIMEOUT_S, live_machines
+from rayshard.runtime.driver.machines import live_machines
 from rayshard.runtime.driver.master_process import MasterLostError, MasterProcess
 from rayshard.runtime.driver.matrix import GivenMatrix
 from rayshard.runtime.driver.placement import Machine, place_master
@@ -29,7 +29,7 @@ from rayshard.runtime.master.job import Assignment, JobSpec
 from rayshard.runtime.master.membership import new_id
 from rayshard.runtime.master.products import NO_ROUND
 from rayshard.runtime.master.rounds.log import RoundLog, read_totals
-from rayshard.runtime.settings import Limits
+from rayshard.runtime.settings import START_TIMEOUT_S, Limits
 from rayshard.runtime.wire.messages import Request
 from rayshard.runtime.worker.actor import WorkerContact
 

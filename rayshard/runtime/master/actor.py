@@ -204,7 +204,7 @@ class MasterActor(Monitor, Service):
     def give_rows(self, number: int, rows: Any) -> None:
         self._rows.driver_reads.give(number, rows)
 
-    def serve_rows(self, rows: range) -> tuple[Any, np.ndarray | None]:
+    def serve_rows(self, rows: range) -> tuple[Any, np.ndarray]:
         """For a worker that cannot read them itself."""
         return self._rows.read(rows)
 

@@ -28,10 +28,8 @@ class MatrixRows:
         kind = np.result_type(shared.dtype, np.float64)
         self.fingerprints = np.full(0 if shared.fixed else shared.shape[0], np.nan, kind)
 
-    def read(self, rows: range) -> tuple[Any, np.ndarray | None]:
+    def read(self, rows: range) -> tuple[Any, np.ndarray]:
         """The rows as they were at first, dense or CSR, and their fingerprints if they have any."""
-        if self.shared.fixed:
-            return self._source.fetch(rows), None
         values, found = self._source.read(rows, self.known(rows))
         self.remember(rows, found)
         return values, found

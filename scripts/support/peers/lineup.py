@@ -15,8 +15,8 @@ from testbed import Bed
 import rayshard
 from support.peers import apart
 from support.peers.on_ray import RayActors
-from support.peers.scores import Targets
 from support.peers.turns import Peer, Player
+from support.targets import Targets
 
 OURS, RAY, TWO_COPIES, DASK, MPI = "rayshard", "Ray", "two-copy Ray", "Dask", "mpi4py"
 NUMPY, SCIPY = "NumPy", "SciPy"

@@ -46,6 +46,7 @@ class Holdings:
         self._plain_blocks = plain_blocks
         self._source_gives_all = source_gives_all
         self._offences: Counter[str] = Counter()
+        self._lost_reads: Counter[int] = Counter()
         self._rests_until: dict[str, float] = {}
         self._source_doubted_until = 0.0
 
@@ -63,6 +64,23 @@ class Holdings:
             table.pop(node, None)
         if held is not None:
             self.held[node] = held
+
+    def adopt(self, node: str, held: dict[int, int] | None, may_mix: bool) -> None:
+        """A worker has come with blocks from before. They count only if they can be checked.
+
+        The master's own come out the same each time. Of those that workers read, it needs notes.
+        """
+        self.reset(node, held if may_mix or self._source_gives_all else None)
+
+    def stranded(self, ready: Collection[str]) -> bool:
+        """Whether the first blocks cannot be made, as that takes a worker and none is there."""
+        return not (self._source_gives_all or ready or self.underway)
+
+    def lose_reads(self, instruction: Instruction) -> int:
+        """Its worker was lost. Returns the most times that this befell the reader of any block."""
+        if not self._source_gives_all:
+            self._lost_reads.update(instruction.reads)
+        return max(self._lost_reads.values(), default=0)
 
     def distrust(self, node: str, now: float) -> None:
         """Fill a worker afresh, after a pause that doubles with each offence."""

@@ -2,8 +2,7 @@
 
 import threading
 import time
-from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -30,7 +29,6 @@ class _Kept:
     first_time: bool
     error: RayshardError | None = None
     source_error: RayshardError | None = None
-    failed_reads: Counter[int] = field(default_factory=Counter)
 
 
 class ShardKeeper:
@@ -65,11 +63,7 @@ class ShardKeeper:
             if job.number in self._discarded:
                 raise RunError("The job was given up.")
             for member in self._members.values():
-                brought = member.brought.pop(job.number, None)
-                # Only the master's own blocks come out the same each time.
-                job.holdings.reset(
-                    member.name, brought if known or builder.source_gives_all else None
-                )
+                job.holdings.adopt(member.name, member.brought.pop(job.number, None), known)
             self._kept[job.number] = kept
             self._changed.notify_all()
             alone_s = 0.0
@@ -77,8 +71,8 @@ class ShardKeeper:
                 if kept.error or job.discarded:
                     raise kept.error or RunError("The job was given up.")
                 if not self._changed.wait(_POLL_S):
-                    alone_s = 0.0 if self._ready() or job.holdings.underway else alone_s + _POLL_S
-                if alone_s > limit_s and not builder.source_gives_all:
+                    alone_s = alone_s + _POLL_S if job.holdings.stranded(self._ready()) else 0.0
+                if alone_s > limit_s:
                     raise RunError(
                         f"No worker has answered for {limit_s:g} s, so A could not be read. Check "
                         "the cluster with `rayshard doctor`."
@@ -147,7 +141,7 @@ class ShardKeeper:
         member = self._members.get(name)
         for number, kept in self._kept.items():
             brought = member.brought.pop(number, None) if member else None
-            kept.job.holdings.reset(name, brought if kept.builder.may_mix else None)
+            kept.job.holdings.adopt(name, brought, kept.builder.may_mix)
 
     def _keep(self) -> None:
         with self._changed:
@@ -229,9 +223,7 @@ class ShardKeeper:
                 self._workshop.notices.give(f"{message} {error}")
 
     def _count_lost_reads(self, kept: _Kept, instruction: Instruction) -> None:
-        kept.failed_reads.update(instruction.reads)
-        most = max(kept.failed_reads.values(), default=0)
-        if most >= _MOST_FAILURES and not kept.builder.source_gives_all:
+        if (most := kept.job.holdings.lose_reads(instruction)) >= _MOST_FAILURES:
             kept.error = RunError(
                 f"The worker that reads some of A's rows was lost {most} times. Check that their "
                 "source neither crashes nor runs out of memory."

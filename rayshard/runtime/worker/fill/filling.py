@@ -140,12 +140,10 @@ class Filling:
             room = self._slab.room(stretch.block, (stretch.height, shared.shape[1]), shared.dtype)
             room[len(stretch.rows) :] = 0
 
-        def read(rows: range) -> tuple[Any, np.ndarray | None]:
+        def read(rows: range) -> tuple[Any, np.ndarray]:
             part = slice(rows.start - first, rows.stop - first)
             if source is None:
                 values, found = self._origins.master("rows", rows, timeout=None)
-            elif shared.fixed:
-                values, found = source.fetch(rows), None
             else:
                 values, found = source.read(rows, None if known is None else known[part])
             values = in_form(values, stretch.sparse)
@@ -156,8 +154,7 @@ class Filling:
 
         parts, fingerprints = zip(*self._each(read, shared.stripes(stretch.rows)), strict=True)
         matrix, columns = compact(parts, stretch.columns) if room is None else (room, None)
-        if not shared.fixed:
-            self._outcome.fingerprints[stretch.block] = np.concatenate(fingerprints)
+        self._outcome.fingerprints[stretch.block] = np.concatenate(fingerprints)
         if stretch.seed is not None:
             notes: Notes = take_notes(matrix, stretch.seed, columns, self._each)
             self._outcome.notes[stretch.block] = notes

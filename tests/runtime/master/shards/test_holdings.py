@@ -65,6 +65,18 @@ def test_only_the_first_parity_may_come_from_a_second_read(first_time):
     assert (told.mixes, told.may_reread) == ([6], first_time)
 
 
+@pytest.mark.parametrize("by_master", [False, True])
+def test_a_first_fill_depends_on_the_workers_only_where_they_read(by_master):
+    play = Play(source_gives_all=by_master)
+    holdings = play.holdings
+    assert (holdings.stranded([]), holdings.stranded(["a"])) == (not by_master, False)
+    holdings.adopt("b", {2: 1}, may_mix=False)
+    assert holdings.holds("b", frozenset({2})) == by_master
+    [told] = play.step("a", first_time=True)
+    assert not holdings.stranded([])
+    assert [holdings.lose_reads(told) for _ in range(2)] == ([0, 0] if by_master else [1, 2])
+
+
 def test_a_replacement_reads_only_the_lost_rows():
     play = filled()
     play.holdings.reset("b")
