@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterable
 from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,16 +54,25 @@ class Slab:
         return self._blocks[self._places[number]]
 
 
-def as_one(blocks: list[Block]) -> list[Block]:
-    """Blocks that follow each other in a slab as a single one. Others stay as they are."""
-    first = blocks[0].matrix
-    slab = first.base if isinstance(first, np.ndarray) else None
-    if slab is None or not all(getattr(block.matrix, "base", None) is slab for block in blocks):
-        return blocks
-    places = [(block.matrix.ctypes.data - slab.ctypes.data) // first.nbytes for block in blocks]
-    if slab.shape[1:] != first.shape or places != list(range(places[0], places[0] + len(blocks))):
-        return blocks
-    return [DenseBlock(slab[places[0] : places[-1] + 1].reshape(-1, first.shape[1]))]
+def merged(blocks: list[Block]) -> list[Block]:
+    """The same rows, in which blocks that follow each other in a slab have become one."""
+    found = []
+    for (slab_id, shift), run in groupby(enumerate(blocks), lambda pair: _shift_in_slab(*pair)):
+        places, members = zip(*run, strict=True)
+        if slab_id is None or len(members) == 1:
+            found += members
+        else:
+            slab = members[0].matrix.base[places[0] + shift : places[-1] + shift + 1]
+            found.append(DenseBlock(slab.reshape(-1, slab.shape[2])))
+    return found
+
+
+def _shift_in_slab(place: int, block: Block) -> tuple[int | None, int]:
+    """Which slab a block is in, if any, and how far its place there is from `place`."""
+    rows, slab = block.matrix, getattr(block.matrix, "base", None)
+    if not isinstance(slab, np.ndarray) or slab.shape[1:] != rows.shape:
+        return None, 0
+    return id(slab), (rows.ctypes.data - slab.ctypes.data) // rows.nbytes - place
 
 
 class PartialBlock:
@@ -100,7 +110,7 @@ class PartialBlock:
 def packed(blocks: list[Block]) -> np.ndarray:
     """The blocks as one array, to send in a round: their rows, or a column of bytes if sparse."""
     if all(isinstance(block, DenseBlock) for block in blocks):
-        blocks = as_one(blocks)
+        blocks = merged(blocks)
         return blocks[0].matrix if len(blocks) == 1 else np.concatenate([b.matrix for b in blocks])
     from rayshard.coding.sparse import to_bytes
 

@@ -104,7 +104,7 @@ def test_with_a_bucket_gcps_machines_get_a_reading_scope_and_the_libraries(
 
 
 @pytest.mark.parametrize("provider", ["aws", "gcp"])
-def test_the_example_scenario_has_one_worker_for_each_machine(prepared, deploy, provider):
+def test_the_example_scenario_hmerged_worker_for_each_machine(prepared, deploy, provider):
     machines = Counter()
     for kind in prepared(provider)["available_node_types"].values():
         machines[tuple(kind["labels"].items())] += kind.get("min_workers", 0)

@@ -42,14 +42,15 @@ class ForwardProduct:
     ) -> None:
         cuts, plain, end = self._geometry.cuts, self._geometry.plain_blocks, 0
         numbers = blocks.tolist()
-        run = range(numbers[0], numbers[0] + len(numbers))
-        if run.stop <= plain and numbers == list(run) and self._present.isdisjoint(run):
-            # A calm node's blocks mostly follow each other.
-            self._out[cuts[run.start] : cuts[run.stop]] = values
+        run = range(numbers[0], numbers[0] + sum(block < plain for block in numbers))
+        if run and numbers[: len(run)] == list(run) and self._present.isdisjoint(run):
+            # A node's plain blocks mostly follow each other, and come before its parity.
+            end = cuts[run.stop] - cuts[run.start]
+            self._out[cuts[run.start] : cuts[run.stop]] = values[:end]
             self._present.update(run)
             if supplier == MASTER:
                 self._own.update(run)
-            return
+            del numbers[: len(run)]
         for block in numbers:
             first, stop = (cuts[block], cuts[block + 1]) if block < plain else (0, cuts[1])
             result = values[end : (end := end + stop - first)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from rayshard.coding.blocks import Block
 from rayshard.coding.operation import Operation
-from rayshard.coding.pieces import as_one
+from rayshard.coding.pieces import merged
 from rayshard.errors import InputError, RunError
 from rayshard.memory import available_bytes
 from rayshard.runtime.wire.messages import Task
@@ -34,9 +34,9 @@ class NodeJob:
             program = Program(Operation(task.operation), width, step_work)
             for first in range(0, len(blocks), size):
                 chunk = slice(first, first + size)
-                program.add_chunk(blocks[chunk] if starts else as_one(blocks[chunk]), starts[chunk])
+                program.add_chunk(blocks[chunk] if starts else merged(blocks[chunk]), starts[chunk])
             if task.chunks > 1 and not starts and program.work <= step_work:
-                program.in_one_go(as_one(blocks))
+                program.in_one_go(merged(blocks))
             if len(self._programs) >= _MOST_PROGRAMS:
                 self._programs.clear()
             self._programs[key] = program

@@ -128,7 +128,7 @@ def test_every_method_and_shape_gives_what_scipys_dense_operator_gives(pairs, se
 
 
 @pytest.mark.parametrize("form", GRAMS)
-def test_the_gram_matrix_is_asked_for_as_one_product(pairs, form, monkeypatch):
+def test_the_gram_matrix_is_asked_for_merged_product(pairs, form, monkeypatch):
     for op, dense in pairs:
         asked, multiply = [], op._shards.multiply
 

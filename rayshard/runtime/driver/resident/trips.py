@@ -28,7 +28,7 @@ def joined_trips(records: Sequence[Callable[[], MasterRecord]]) -> MasterRecord:
         decode_s=last.decode_s,
         parity_rows=sum(trip.parity_rows for trip in trips),
         recomputed_rows=sum(trip.recomputed_rows for trip in trips),
-        nodes=(*map(_as_one, own.values()), *others),
+        nodes=(*map(_merged, own.values()), *others),
         modelled_s=None,
     )
 
@@ -39,7 +39,7 @@ def _later(node: NodeRecord, seconds: float) -> NodeRecord:
     return replace(node, dispatched_s=sent_s, chunks=chunks)
 
 
-def _as_one(tasks: Sequence[NodeRecord]) -> NodeRecord:
+def _merged(tasks: Sequence[NodeRecord]) -> NodeRecord:
     sent = [(task, task.dispatched_s) for task in tasks if task.dispatched_s is not None]
     if not sent:
         return tasks[-1]

@@ -1,6 +1,7 @@
 """The blocks that a master sees to itself in one round, on a thread, while it goes on listening."""
 
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
 
@@ -11,6 +12,9 @@ from rayshard.errors import RayshardError
 from rayshard.runtime.master.matrix_rows import MatrixRows, RowMultiplier
 from rayshard.runtime.master.rounds.round import Round
 from rayshard.runtime.wire.calls import portable
+
+# To take in a result costs the round as much as a small block takes to compute.
+_BETWEEN_WAKES_S = 1e-3
 
 
 class OwnWork:
@@ -58,12 +62,15 @@ class OwnWork:
 
     def _work(self) -> None:
         matrix = RowMultiplier(self._rows, lambda: not self._cancelled)
+        woken = time.monotonic()
         try:
             with np.errstate(all="ignore"):
                 for result in self._product.recompute(self._next_blocks(), matrix):
                     self._results.append(result)
-                    self._wake()
+                    if (now := time.monotonic()) > woken + _BETWEEN_WAKES_S:
+                        woken = now
+                        self._wake()
         except Exception as error:
             if not self._cancelled:
                 self.error = portable(error)
-                self._wake()
+        self._wake()
