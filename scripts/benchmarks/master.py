@@ -28,7 +28,6 @@ from support.peers.turns import Sample, Turn, Workload
 WORKER_COUNTS, FEW_WORKERS = (2, 4, 8, 16), 4
 LENGTHS = 10_000, 100_000, 400_000
 SHORT_SIDE, TURNS = 16, 5
-PROJECTED_WORKERS = 1000
 
 Setups = Mapping[float, tuple[rayshard.Cluster, tuple[int, int]]]
 
@@ -38,8 +37,8 @@ def master_cpu_s(operator: rayshard.CodedOperator) -> float:
     return times.user + times.system
 
 
-def fit_cost(unit: str, setups: Setups, seconds: float) -> tuple[float, float]:
-    """The master's CPU seconds for each `unit`, and at none. `setups` are keyed by their units."""
+def fit_cost(unit: str, setups: Setups, seconds: float) -> None:
+    """Print the master's CPU time for each `unit`, and at none. `setups` are keyed by their units."""
     samples: dict[float, list[Sample]] = {size: [] for size in setups}
     cpu_s = dict.fromkeys(setups, 0.0)
     with ExitStack() as stack:
@@ -62,7 +61,6 @@ def fit_cost(unit: str, setups: Setups, seconds: float) -> tuple[float, float]:
         print(f"{size:24g}{1e3 * cpu_s[size]:15.3f}{1e3 * percentile_s(own):11.3f}{len(own):10}")
     slope, fixed = np.polyfit(list(cpu_s), list(cpu_s.values()), 1)
     print(f"Master's CPU: {1e3 * fixed:.3f} ms + {1e3 * slope:.4f} ms × {unit}", flush=True)
-    return slope, fixed
 
 
 def measure_channel(few: rayshard.Cluster, options: argparse.Namespace) -> None:
@@ -74,9 +72,7 @@ def measure_channel(few: rayshard.Cluster, options: argparse.Namespace) -> None:
                 if count != FEW_WORKERS
             }
             tiny: Setups = {n: (clusters[n], (SHORT_SIDE * n, SHORT_SIDE)) for n in WORKER_COUNTS}
-            slope, fixed = fit_cost("workers", tiny, options.seconds)
-        projected_ms = 1e3 * (fixed + slope * PROJECTED_WORKERS)
-        print(f"Projected, not measured: {projected_ms:.0f} ms at {PROJECTED_WORKERS:,} workers")
+            fit_cost("workers", tiny, options.seconds)
     if "results" in options.parts:
         tall: Setups = {8 * n / 1e6: (few, (n, SHORT_SIDE)) for n in LENGTHS}
         fit_cost("MB of result", tall, options.seconds)

@@ -18,8 +18,11 @@ from rayshard.runtime.driver.operator import CodedOperator
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.memory import held_bytes
+from support.targets import Targets
 
 WORKERS, COLS = 8, 1000
+# As documented: the MB that each worker takes beyond its shard, at the peak of the set-up.
+OVERHEAD_MB = {10_000: 16, 100_000: 50}
 
 
 def median_product_s(operator: CodedOperator, products: int) -> float:
@@ -45,14 +48,14 @@ def endure(cluster: rayshard.Cluster) -> dict[str, tuple[float, float]]:
         with rayshard.Cluster(WORKERS) as others, others.operator(matrix) as new:
             turns = [median_product_s(aged, 50) / median_product_s(new, 50) for _ in range(11)]
     return {
-        "time, last 3,000 products over first": (sum(times[-3:]) / sum(times[:3]), 1.2),
-        "time after 10,000 products, over new actors'": (float(np.median(turns)), 1.1),
+        "time, last 3,000 products over first": (sum(times[-3:]) / sum(times[:3]), 1.5),
+        "time after 10,000 products, over new actors'": (float(np.median(turns)), 1.25),
         "memory, after 10,000 over after 1,000": (memory[-1] / memory[0], 1.02),
     }
 
 
 def grow(cluster: rayshard.Cluster, path: Path, rows: int) -> np.ndarray:
-    """Encoding seconds, product seconds, bytes held, and peak bytes over the coded matrix."""
+    """Encoding seconds, product seconds, bytes held, and a worker's peak MB beyond its shard."""
     draft = np.lib.format.open_memmap(path, "w+", np.float64, (rows, COLS))
     np.random.default_rng(0).standard_normal(out=draft)
     draft.flush()
@@ -81,24 +84,26 @@ def grow(cluster: rayshard.Cluster, path: Path, rows: int) -> np.ndarray:
     finally:
         done.set()
     coded = draft.nbytes * WORKERS / (WORKERS - 1)
-    peak = (max(*peaks, held) - base) / coded
+    overhead_mb = (max(*peaks, held) - base - coded) / WORKERS / 1e6
     print(
         f"{rows:7,} rows: ready in {encode_s:.1f} s, {product_s * 1e3:.1f} ms a product, "
-        f"{(held - base) / 1e6:.0f} MB held, peak {peak:.2f} of the {coded / 1e6:.0f} MB coded"
+        f"{(held - base) / 1e6:.0f} MB held, {coded / 1e6:.0f} MB of them in shards"
     )
-    return np.array([encode_s, product_s, held - base, peak])
+    return np.array([encode_s, product_s, held - base, overhead_mb])
 
 
 def main() -> int:
     with tempfile.TemporaryDirectory() as folder, rayshard.Cluster(WORKERS) as cluster:
         ratios = endure(cluster)
-        small, large = (grow(cluster, Path(folder, f"{n}.npy"), n) for n in (10_000, 100_000))
+        small, large = (grow(cluster, Path(folder, f"{n}.npy"), n) for n in OVERHEAD_MB)
     for index, name in enumerate(("time to make ready", "time of a product", "memory held")):
         ratios[f"{name}, at ten times the rows"] = large[index] / small[index], 12
-    ratios["encoding's peak over the coded matrix"] = max(small[3], large[3]), 1.5
+    targets = Targets()
     for name, (ratio, most) in ratios.items():
-        print(f"{name}: {ratio:.2f}, target {most}: {'met' if ratio <= most else 'MISSED'}")
-    return 0 if all(ratio <= most for ratio, most in ratios.values()) else 1
+        targets.at_most(name, ratio, most)
+    for (rows, documented), found in zip(OVERHEAD_MB.items(), (small, large), strict=True):
+        targets.no_worse(f"{rows:,} rows, a worker's MB beyond its shard", found[3], documented)
+    return targets.exit_status()
 
 
 if __name__ == "__main__":

@@ -25,8 +25,9 @@ from rayshard.runtime.worker.fill.second_read import QuickestWay, Way, mixed_fro
 T = TypeVar("T")
 
 # Even one core needs several, to fill the time in which links and disks are waited for.
-_LEAST_THREADS = 4
-_MIXED_BYTES = 2 << 20
+_LEAST_THREADS = 2
+# Each thread holds several tiles of a mix at a time, which must add little to the shard's memory.
+_TILE_BYTES_RANGE, _TILE_PART = (128 << 10, 2 << 20), 1 / 128
 
 
 @dataclass(frozen=True)
@@ -169,7 +170,9 @@ class Filling:
         if (places := self._order.second_reads) and self._source:
             way = QuickestWay(partial(mixed_from_source, self._source, places, self._kept), way)
         rooms = [self._slab.room(block, mix.shape, self._shared.dtype) for block in mix.blocks]
-        height = max(1, _MIXED_BYTES // (len(rooms) * rooms[0][0].nbytes))
+        shard_bytes = self._order.new_bytes + sum(block.nbytes for block in self._kept.values())
+        tile_bytes = int(np.clip(_TILE_PART * shard_bytes, *_TILE_BYTES_RANGE))
+        height = max(1, tile_bytes // (len(rooms) * rooms[0][0].nbytes))
 
         def make(start: int) -> None:
             rows = slice(start, start + height)

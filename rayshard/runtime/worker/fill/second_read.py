@@ -20,7 +20,7 @@ from rayshard.coding.pieces import as_block
 # Gives those rows of a mix's blocks, shape (blocks, rows, cols).
 Way = Callable[[Mix, slice], np.ndarray]
 
-_TERMS_AT_ONCE = 6
+_TERMS_AT_ONCE = 3
 _TRIES, _REMEMBERED = 2, 4
 
 
