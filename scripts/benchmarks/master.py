@@ -38,7 +38,7 @@ def master_cpu_s(operator: rayshard.CodedOperator) -> float:
 
 
 def fit_cost(unit: str, setups: Setups, seconds: float) -> None:
-    """Print the master's CPU time for each `unit`, and at none. `setups` are keyed by their units."""
+    """Print the master's CPU time for each `unit`. `setups` are keyed by their units."""
     samples: dict[float, list[Sample]] = {size: [] for size in setups}
     cpu_s = dict.fromkeys(setups, 0.0)
     with ExitStack() as stack:

@@ -23,8 +23,13 @@ import zarr
 
 from rayshard.formats.matrices.files import open_matrix
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from support.targets import Targets
+
 COLS, STRIPE_ROWS, THREADS, TURNS = 1000, 1000, 2, 3
-TARGET = 1.25
+# As documented, ours takes about the library's time. One row group is decoded on only one core.
+SLOWER = {"Parquet, columns, one group": 2, "Parquet, lists, one group": 1.2}
 
 Read = Callable[[Path, np.ndarray], None]
 
@@ -97,17 +102,15 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=20_000, help="of 8 kB (default: 20,000)")
     matrix = np.random.default_rng(0).standard_normal((parser.parse_args().rows, COLS))
-    out, missed = np.empty_like(matrix), []
-    print(f"{'':<38}{'library':>8}{'stripes':>9}{'ratio':>7}")
+    out, targets = np.empty_like(matrix), Targets()
     with tempfile.TemporaryDirectory() as folder:
         for name, path, plain in layouts(matrix, Path(folder)):
             readers = plain, partial(read_stripes, pickle.dumps(open_matrix(path)))
             turns = [[seconds(read, path, matrix, out) for read in readers] for _ in range(TURNS)]
             theirs, ours = np.min(turns, axis=0)
-            print(f"{name:<38}{theirs:>7.2f}s{ours:>8.2f}s{ours / theirs:>7.2f}", flush=True)
-            missed += [name] * bool(ours > TARGET * theirs)
-    print(f"Target of {TARGET:g}: {'missed by ' + '; '.join(missed) if missed else 'met'}.")
-    return bool(missed)
+            label = f"{name}: {ours:.2f} s over the library's {theirs:.2f} s"
+            targets.no_worse(label, ours / theirs, SLOWER.get(name, 1))
+    return targets.exit_status()
 
 
 if __name__ == "__main__":

@@ -35,11 +35,11 @@ def test_parity_is_the_weighted_sum_of_scaled_and_padded_blocks(form, cols, dtyp
 
 
 @pytest.mark.parametrize(
-    ("first_s", "second_s", "winner"),
+    ("read_s", "asked_s", "winner"),
     [([1], [3], 0), ([3], [1], 1), ([9, 9, 1], [3], 0), ([1] * 5 + [9], [3], 1)],
-    ids=["first", "second", "after a slow start", "once the first has slowed"],
+    ids=["reading", "asking", "after a slow start", "once reading has slowed"],
 )
-def test_the_quicker_way_does_most_of_the_work(monkeypatch, first_s, second_s, winner):
+def test_the_quicker_way_does_most_of_the_work(monkeypatch, read_s, asked_s, winner):
     class Clock:
         now = 0.0
 
@@ -54,5 +54,5 @@ def test_the_quicker_way_does_most_of_the_work(monkeypatch, first_s, second_s, w
         return make
 
     monkeypatch.setattr(second_read, "time", clock := Clock())
-    quickest = QuickestWay(way(0, first_s.copy()), way(1, second_s.copy()))
+    quickest = QuickestWay(way(0, read_s.copy()), way(1, asked_s.copy()))
     assert [quickest(None, None) for _ in range(100)].count(winner) >= 85

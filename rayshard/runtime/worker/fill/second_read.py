@@ -22,6 +22,8 @@ Way = Callable[[Mix, slice], np.ndarray]
 
 _TERMS_AT_ONCE = 3
 _TRIES, _REMEMBERED = 2, 4
+# To ask holders takes about as much of their time again, which their own parity then lacks.
+_ASKING_COST = 2
 
 
 def mixed_from_source(
@@ -56,21 +58,22 @@ def mixed_from_source(
 
 
 class QuickestWay:
-    """Two ways take turns at first, and then the one that has lately been quicker goes on.
+    """Reading and asking take turns at first, and then the one that has lately cost less goes on.
 
     The other is tried again ever more rarely, as it may only have had a slow start. Any thread may
     call.
     """
 
-    def __init__(self, first: Way, second: Way) -> None:
-        self._ways = first, second
+    def __init__(self, reading: Way, asking: Way) -> None:
+        self._ways = reading, asking
         self._seconds: tuple[list[float], list[float]] = [], []
         self._turns = count()
 
     def __call__(self, mix: Mix, rows: slice) -> np.ndarray:
         turn = next(self._turns)
-        first_s, second_s = (min(s[-_REMEMBERED:], default=np.inf) for s in self._seconds)
-        choice = turn % 2 if turn < 2 * _TRIES else (second_s < first_s) ^ (turn.bit_count() == 1)
+        read_s, asked_s = (min(s[-_REMEMBERED:], default=np.inf) for s in self._seconds)
+        retry = turn.bit_count() == 1
+        choice = turn % 2 if turn < 2 * _TRIES else (_ASKING_COST * asked_s < read_s) ^ retry
         began = time.monotonic()
         totals = self._ways[choice](mix, rows)
         self._seconds[choice].append(time.monotonic() - began)
