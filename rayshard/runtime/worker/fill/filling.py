@@ -25,7 +25,7 @@ from rayshard.runtime.worker.fill.second_read import QuickestWay, Way, mixed_fro
 T = TypeVar("T")
 
 # Even one core needs several, to fill the time in which links and disks are waited for.
-_LEAST_THREADS = 2
+_LEAST_THREADS, _LEAST_ASKING_THREADS = 2, 4
 # Each thread holds several tiles of a mix at a time, which must add little to the shard's memory.
 _TILE_BYTES_RANGE, _TILE_PART = (128 << 10, 2 << 20), 1 / 128
 
@@ -92,7 +92,9 @@ class Filling:
         return blocks, outcome._replace(notes=notes, fingerprints=fingerprints)
 
     def _work(self) -> None:
-        order, threads = self._order, max(_LEAST_THREADS, self._origins.cores)
+        order = self._order
+        asking = order.mixes and not order.second_reads
+        threads = max(_LEAST_ASKING_THREADS if asking else _LEAST_THREADS, self._origins.cores)
         try:
             with ThreadPoolExecutor(threads, "rayshard-filling") as self._threads:
                 holders = self._origins.holders(order)

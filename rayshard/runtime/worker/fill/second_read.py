@@ -20,8 +20,9 @@ from rayshard.coding.pieces import as_block
 # Gives those rows of a mix's blocks, shape (blocks, rows, cols).
 Way = Callable[[Mix, slice], np.ndarray]
 
-_TERMS_AT_ONCE = 3
+_TERMS_AT_ONCE = 6
 _TRIES, _REMEMBERED = 2, 4
+_RETRIES = {8 * 4**power for power in range(12)}
 # To ask holders takes about as much of their time again, which their own parity then lacks.
 _ASKING_COST = 2
 
@@ -72,7 +73,7 @@ class QuickestWay:
     def __call__(self, mix: Mix, rows: slice) -> np.ndarray:
         turn = next(self._turns)
         read_s, asked_s = (min(s[-_REMEMBERED:], default=np.inf) for s in self._seconds)
-        retry = turn.bit_count() == 1
+        retry = turn in _RETRIES
         choice = turn % 2 if turn < 2 * _TRIES else (_ASKING_COST * asked_s < read_s) ^ retry
         began = time.monotonic()
         totals = self._ways[choice](mix, rows)
