@@ -26,13 +26,13 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from support.peers.lineup import NUMPY, OURS, command_line, local_peer, our_peer
 from support.peers.scores import percentile_s, print_samples
 from support.peers.turns import Peer, Sample, Samples, Turn, Workload
-from support.targets import Targets
+from support.targets import NOISE, Targets
 
 WORKERS, COLS, COMPONENTS = 4, 700, 5
 CALM, FALLS_SILENT, FROZEN = "calm", "falls silent", "frozen"
 # As documented: the adjoint's medians over its calm one, and those of Aᴴ A x over NumPy's.
-ADJOINT = {FALLS_SILENT: 2.4, FROZEN: 1.1}
-GRAM = {CALM: 0.67, FROZEN: 1.05}
+ADJOINT = {FALLS_SILENT: 1.7, FROZEN: 1.11}
+GRAM = {CALM: 0.65, FROZEN: 0.96}
 # NumPy's SVD of all the rows would take longer than the rest together.
 SVD_ROWS = 20_000
 
@@ -77,7 +77,9 @@ def products(
             print_samples("Aᴴ y", samples)
             for case, documented in ADJOINT.items():
                 ratio = percentile_s(samples[case][OURS]) / percentile_s(samples[CALM][OURS])
-                targets.no_worse(f"Aᴴ y, {case}, over calm", ratio, documented)
+                # Only one product for each worker falls silent, so that median is rough.
+                noise = 2 * NOISE if case == FALLS_SILENT else NOISE
+                targets.no_worse(f"Aᴴ y, {case}, over calm", ratio, documented, noise)
         if "gram" in options.parts:
             ours.multiply = (operator.H @ operator).matvec
             numpy.multiply = lambda x: matrix.T @ (matrix @ x)

@@ -45,10 +45,10 @@ SECOND_COPY_AFTER_S = 0.02
 # As documented: our calm median over a peer's.
 CALM_TARGETS: dict[str, dict[str, float]] = {
     "tiny": {},
-    "standard": {MPI: 1.39, RAY: 0.4, DASK: 0.23},
-    "tall": {NUMPY: 3.2},
-    "batch": {NUMPY: 1.29},
-    "across hosts": {RAY: 0.89},
+    "standard": {MPI: 1.42, RAY: 0.4, DASK: 0.22},
+    "tall": {NUMPY: 3.4},
+    "batch": {NUMPY: 1.28},
+    "across hosts": {RAY: 0.69},
 }
 
 

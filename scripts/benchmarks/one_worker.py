@@ -22,8 +22,8 @@ from support.targets import Targets
 
 # As documented for two cores: our median over the local library's.
 DOCUMENTED = {
-    "sparse": {"product": 0.68, "adjoint": 0.64},
-    "dense": {"product": 1.2, "adjoint": 1.2},
+    "sparse": {"product": 0.73, "adjoint": 0.67},
+    "dense": {"product": 1.46, "adjoint": 0.93},
 }
 
 

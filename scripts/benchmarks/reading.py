@@ -21,7 +21,7 @@ from rayshard.formats.matrices.files import read_matrix
 
 SHAPE = 200_000, 20_000
 # As documented: our time over mmread's.
-DOCUMENTED = {"by column": 2.7, "by row": 1.9, "shuffled": 2.4}
+DOCUMENTED = {"by column": 2.5, "by row": 1.9, "shuffled": 2.9}
 NOISE = 0.25
 TURNS = 5
 

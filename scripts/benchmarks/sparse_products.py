@@ -150,7 +150,7 @@ def ready(cluster: rayshard.Cluster, options: argparse.Namespace, targets: Targe
     product_s = percentile_s(scipy)
     times = ", ".join(f"{seconds:.2f}" for seconds in ready_s)
     print(f"\ntall: ready in {times} s, and SciPy's product takes {1e3 * product_s:.1f} ms")
-    targets.no_worse("tall, SciPy's products to be ready", np.median(ready_s) / product_s, 37)
+    targets.no_worse("tall, SciPy's products to be ready", np.median(ready_s) / product_s, 36)
 
 
 def square(cluster: rayshard.Cluster, options: argparse.Namespace, targets: Targets) -> None:
@@ -163,7 +163,7 @@ def square(cluster: rayshard.Cluster, options: argparse.Namespace, targets: Targ
     print_samples(f"Across hosts, {rows:,} × {rows:,}, {matrix.nnz:,} nonzeros", samples)
     for way, by_peer in samples.items():
         judge_against(
-            targets, f"square {way}", by_peer, RAY, {"product": 0.75, "adjoint": 0.98}[way]
+            targets, f"square {way}", by_peer, RAY, {"product": 0.74, "adjoint": 0.78}[way]
         )
 
 

@@ -44,9 +44,9 @@ COLS = 1000
 SIDES = {"ray": RAY, "rayshard": OURS}
 MILESTONES = "ready", "first adjoint", "solved"
 # As documented: our whole job over plain Ray's, and our bytes over the matrix's.
-CALM = {"hdf5": 1.3, "zarr": 1.4, "npy": 1.2}
-LOSSES = {"killed": 1.0, "vanished": 0.9}
-STALLED, STORED, SENT = 0.7, 1.33, 1.12
+CALM = {"hdf5": 1.41, "zarr": 1.43, "npy": 1.33}
+LOSSES = {"killed": 1.15, "vanished": 0.94}
+STALLED, STORED, SENT = 0.62, 1.33, 1.12
 
 
 class Solves:
@@ -162,9 +162,9 @@ def main() -> int:
     add, kinds = parser.add_argument, list(files.SUFFIXES)
     add("--formats", nargs="+", choices=kinds, default=kinds, help="other parts take the first")
     add("--megabits", nargs="+", type=float, default=[0, 1000], help="of calm links; 0 is no limit")
-    add("--shares", nargs="+", type=float, default=[0, 0.2], help="stalled, for break-even")
+    add("--shares", nargs="+", type=float, default=[0, 0.1], help="stalled, for break-even")
     add("--sides", nargs="+", choices=SIDES, default=list(SIDES), help="by default both")
-    add("--repeats", type=int, default=1, help="the documented figures are of 3")
+    add("--repeats", type=int, default=1, help="of each pair, for a median")
     add("--steps", type=int, help="in place of each part's own")
     add("--rows", type=int, default=200_000, help="the documented figures are for 200,000")
     add("--data", type=Path, default=files.SCRATCH, help="keeps the files for the next run")

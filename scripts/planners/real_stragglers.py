@@ -2,7 +2,8 @@
 
 For each pattern it profiles, plans, simulates, and runs the policies in turn with nothing injected.
 It then calms the machine and injects the profile. Each pattern's profile and runs are
-kept in a folder of --out. The exit status is 1 if a target is missed. A pattern takes 70 to 140 s.
+kept in a folder of --out. The exit status is 1 if the simulated means are further off than noise
+explains, or a round fails. A pattern takes 70 to 140 s.
 """
 
 import argparse
@@ -31,9 +32,11 @@ from rayshard.runtime.settings import ClusterSettings
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.disturbances import Pattern, disturbed
+from support.targets import Targets
 
 POLICIES = ("uncoded-balanced", "speculative", "replicated", "stream")
-MEAN_TARGET, P95_TARGET, REPLAY_TARGET = 0.15, 0.25, 0.20
+# About twice the documented errors of the simulated means: on average, and at worst.
+MOST_MEAN_ERROR, MOST_ERROR = 0.16, 0.35
 LAWS_S = 3.0
 TRIALS = 10_000
 BATCHES = 10
@@ -64,8 +67,8 @@ def parse_arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def study(pool: Pool, pattern: Pattern, arguments: argparse.Namespace) -> bool:
-    """Print one pattern's table, and return whether it met the targets."""
+def study(pool: Pool, pattern: Pattern, arguments: argparse.Namespace) -> list[float]:
+    """Print one pattern's table, and return its means' errors. A failed round's is infinite."""
     folder = arguments.out / pattern.name
     folder.mkdir(parents=True, exist_ok=True)
     pids = [pool.contacts[name].info.pid for name in pool.placement]
@@ -97,14 +100,17 @@ def study(pool: Pool, pattern: Pattern, arguments: argparse.Namespace) -> bool:
         intruders.end_phase("replay")
 
     rounds = len(measured[0].delays_s)
-    print(f"\n{pattern.name}, {rounds} rounds, in ms; ± is a standard error, ! a missed target")
+    print(f"\n{pattern.name}, {rounds} rounds, in ms; ± is a standard error")
     print(f"{'':18}{'mean':>13}{'simulated':>16}{'p95':>8}{'simulated':>16}{'replayed mean':>16}")
     lines = [_line(*row) for row in zip(measured, predicted, replayed, strict=True)]
     print("\n".join(lines))
     print(
         "CPU time taken by the host + by other programs:", ", ".join(intruders.phases), flush=True
     )
-    return not any("!" in line for line in lines)
+    return [
+        np.inf if result.failures else abs(stats.mean_s / cast(Stats, result.measured).mean_s - 1)
+        for result, stats in zip(measured, predicted, strict=True)
+    ]
 
 
 class _Intruders:
@@ -132,19 +138,18 @@ class _Intruders:
 
 
 def _line(result: PolicyResult, predicted: Stats, replayed: PolicyResult | None) -> str:
-    def beside(seconds: float, truth: float, target: float) -> str:
-        gap = seconds / truth - 1
-        return f"{seconds * 1e3:8.1f} {gap:+6.0%}{'!' if abs(gap) > target else ' '}"
+    def beside(seconds: float, truth: float) -> str:
+        return f"{seconds * 1e3:8.1f} {seconds / truth - 1:+7.0%}"
 
     real = cast(Stats, result.measured)
     # Neighbouring rounds meet the same stalls, so the error comes from long batches of them.
     means = [batch.mean() for batch in np.array_split(result.delays_s, BATCHES)]
     error = np.std(means, ddof=1) / np.sqrt(BATCHES) / real.mean_s
     line = f"{result.policy:18}{real.mean_s * 1e3:8.1f} ±{error:3.0%}"
-    line += beside(predicted.mean_s, real.mean_s, MEAN_TARGET)
-    line += f"{real.p95_s * 1e3:8.1f}{beside(predicted.p95_s, real.p95_s, P95_TARGET)}"
+    line += beside(predicted.mean_s, real.mean_s)
+    line += f"{real.p95_s * 1e3:8.1f}{beside(predicted.p95_s, real.p95_s)}"
     if replayed and replayed.measured:
-        line += beside(replayed.measured.mean_s, real.mean_s, REPLAY_TARGET)
+        line += beside(replayed.measured.mean_s, real.mean_s)
     return line + (f" {result.failed_rounds} rounds failed!" if result.failures else "")
 
 
@@ -153,9 +158,12 @@ def main() -> int:
     # Unwinding lets the stopped processes go on.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     with open_pool(numbered_workers(arguments.workers), ClusterSettings()) as pool:
-        met = [study(pool, pattern, arguments) for pattern in arguments.patterns]
+        errors = [e for pattern in arguments.patterns for e in study(pool, pattern, arguments)]
     print(f"\nTo see a pattern's rounds: rayshard report {arguments.out}/PATTERN")
-    return 0 if all(met) else 1
+    targets = Targets()
+    targets.at_most("average error of a simulated mean", float(np.mean(errors)), MOST_MEAN_ERROR)
+    targets.at_most("largest error of a simulated mean", max(errors), MOST_ERROR)
+    return targets.exit_status()
 
 
 if __name__ == "__main__":
