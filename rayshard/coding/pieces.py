@@ -56,7 +56,7 @@ class Slab:
 
 def merged(blocks: list[Block]) -> list[Block]:
     """The same rows, in which blocks that follow each other in a slab have become one."""
-    found = []
+    found: list[Block] = []
     for (slab_id, shift), run in groupby(enumerate(blocks), lambda pair: _shift_in_slab(*pair)):
         places, members = zip(*run, strict=True)
         if slab_id is None or len(members) == 1:
