@@ -175,23 +175,44 @@ def test_a_coded_adjoint_has_shards_of_its_own_even_when_the_source_is_gone(
     assert "rebuilt from the workers' shards" in caplog.text
 
 
-def test_each_row_is_read_once_and_a_repair_reads_only_the_lost_ones(cluster, tmp_path, eventually):
-    def read(start, stop, log=tmp_path / "reads"):
+def logged_source(log):
+    def read(start, stop):
         with log.open("a") as file:
             print(os.getpid(), stop - start, file=file)
         return np.cos(np.arange(start, stop)[:, np.newaxis] * np.arange(50))
 
-    def rows_read():
-        reads = np.loadtxt(tmp_path / "reads", int, ndmin=2)
-        (tmp_path / "reads").unlink()
-        # Single rows are samples, to compare with the program's.
-        return [reads[(reads[:, 0] == w.pid) & (reads[:, 1] > 1), 1].sum() for w in cluster.workers]
+    return rayshard.RowSource(read, (1200, 50))
 
-    with cluster.operator(rayshard.RowSource(read, (1200, 50))) as op:
-        assert rows_read() == [400, 400, 400]
+
+def rows_read(log, cluster):
+    """By each worker, since the last call."""
+    reads = np.loadtxt(log, int, ndmin=2)
+    log.unlink()
+    # Single rows are samples, to compare with the program's.
+    return [reads[(reads[:, 0] == w.pid) & (reads[:, 1] > 1), 1].sum() for w in cluster.workers]
+
+
+def test_each_row_is_read_once_and_a_repair_reads_only_the_lost_ones(cluster, tmp_path, eventually):
+    source = logged_source(log := tmp_path / "reads")
+    with cluster.operator(source) as op:
+        assert rows_read(log, cluster) == [400, 400, 400]
         kill_and_wait(cluster, [op], eventually)
-        assert rows_read() == [400, 0, 0]
-        agrees(op, read(0, 1200))
+        assert rows_read(log, cluster) == [400, 0, 0]
+        agrees(op, source.read(0, 1200))
+
+
+def test_a_cheap_source_is_read_again_for_parity_but_not_in_a_repair(
+    cluster, tmp_path, eventually, frozen
+):
+    source = logged_source(log := tmp_path / "reads")
+    source.cheap_to_reread = True
+    with cluster.operator(source, patience=600) as op:
+        assert min(rows_read(log, cluster)) > 400
+        kill_and_wait(cluster, [op], eventually)
+        assert rows_read(log, cluster) == [400, 0, 0]
+        with frozen(cluster.workers[0].pid):
+            agrees(op, source.read(0, 1200))
+            assert op.last_round.recomputed_rows == 0
 
 
 def test_a_mapped_file_that_changes_or_goes_never_gives_a_mix(

@@ -1,6 +1,5 @@
 """Shards that are built where they stay: workers read their own rows, and mix parity together."""
 
-import math
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -74,15 +73,15 @@ class WorkerBuilder:
     def _see_through(self, order: OpenOrder, done: Callable[[Report], None]) -> None:
         rows, name, longest_s = self._workshop.rows, order.instruction.node, 0.0
         stretches = {block: self.encoding.stretch(block) for block in order.instruction.reads}
-        rows_to_read: float = sum(len(stretch.rows) for stretch in stretches.values())
+        rows_to_read = sum(len(stretch.rows) for stretch in stretches.values())
         again = {}
         if order.instruction.mixes and order.instruction.may_reread and rows.shared.cheap_to_reread:
             again = {b: self.encoding.stretch(b).rows for b in range(self.encoding.plain_blocks)}
-            rows_to_read = math.inf
 
         def hangs(rows_done: int, idle_s: float) -> bool:
             nonlocal longest_s
-            if rows_done >= rows_to_read:
+            reading = again or rows_done < rows_to_read
+            if not reading:
                 return False
             longest_s = max(longest_s, idle_s)
             if self._longest_s is None:

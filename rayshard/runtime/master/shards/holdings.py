@@ -141,12 +141,12 @@ class Holdings:
         found = [d for n, d in drafts.items() if d.new or (n in wanted and n not in self.held)]
         if not found and not self.underway:
             found = self._surplus(idle, wanted, in_use)
+        # A second read takes the whole source, which a repair must not, and gives plain terms only.
+        may_reread = first_time and holders.keys() >= set(range(self._plain_blocks))
         for instruction in found:
             node = instruction.node
             self.underway[node] = instruction
-            # That reads the whole source, which a repair must not.
-            from_plain = all(block in holders for block in range(self._plain_blocks))
-            instruction.may_reread = first_time and from_plain and not self.setbacks[node]
+            instruction.may_reread = may_reread and not self.setbacks[node]
             if node in self.held:
                 self.held[node] = {block: self.held[node][block] for block in instruction.keep}
         return found

@@ -101,8 +101,7 @@ class Filling:
                 for stretch, known in order.reads:
                     self._read(stretch, known)
                 self._each(partial(self._copy, holders), order.copies)
-                for mix in order.mixes:
-                    self._mix(holders, mix)
+                self._each_mix(holders)
         except _AbandonedError:
             pass
         except Exception as error:
@@ -167,10 +166,14 @@ class Filling:
         self._blocks[block] = as_block(holders.fetch(block))
         self._rows += self._blocks[block].shape[0]
 
-    def _mix(self, holders: Holders, mix: Mix) -> None:
+    def _each_mix(self, holders: Holders) -> None:
         way: Way = holders.mixed
         if (places := self._order.second_reads) and self._source:
             way = QuickestWay(partial(mixed_from_source, self._source, places, self._kept), way)
+        for mix in self._order.mixes:
+            self._mix(mix, way)
+
+    def _mix(self, mix: Mix, way: Way) -> None:
         rooms = [self._slab.room(block, mix.shape, self._shared.dtype) for block in mix.blocks]
         shard_bytes = self._order.new_bytes + sum(block.nbytes for block in self._kept.values())
         tile_bytes = int(np.clip(_TILE_PART * shard_bytes, *_TILE_BYTES_RANGE))
