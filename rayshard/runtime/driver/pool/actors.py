@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from typing import Any, Protocol, Self
 
@@ -18,7 +19,15 @@ from rayshard.runtime.driver.placement import LOCAL_WORKERS, Machine
 from rayshard.runtime.driver.pool import processes
 from rayshard.runtime.driver.pool.autoscaler import MachineRequest
 from rayshard.runtime.driver.pool.capacity import find_room
-from rayshard.runtime.driver.pool.roster import Inspect, Instruction, Roster, SetCpus, Start, Stop
+from rayshard.runtime.driver.pool.roster import (
+    Inspect,
+    Instruction,
+    Roster,
+    SetCpus,
+    Start,
+    Stop,
+    log,
+)
 from rayshard.runtime.driver.watcher import Watcher
 from rayshard.runtime.ray_errors import cause, fate
 from rayshard.runtime.settings import START_TIMEOUT_S, ClusterSettings, check_open_files
@@ -29,6 +38,11 @@ from rayshard.runtime.worker.monitor import MachineLoad
 _BETWEEN_SURVEYS_S = 1.0
 # A new operator waits this long for workers on new machines, and then starts without them.
 _LONGEST_ARRIVAL_S = 30.0
+_MOST_STARTS = 3
+
+
+class _MachineLostError(RunError):
+    """A machine left the cluster before its first worker was up."""
 
 
 class Listener(Protocol):
@@ -94,7 +108,9 @@ class Pool:
                     "Run `rayshard doctor` on this cluster."
                 )
             with self.lease.calls():
-                for probe in ray.wait(list(probes), timeout=0.5)[0]:
+                if not (ready := ray.wait(list(probes), timeout=0.5)[0]):
+                    self._check_machines_of(probes.values())
+                for probe in ready:
                     self._take_first_answer(probes[probe])
                     give_up = time.monotonic() + START_TIMEOUT_S
         self.watcher.duties.append(self._tick)
@@ -191,10 +207,20 @@ class Pool:
         try:
             self._take_answer(name)
         except RayError as error:
+            self._check_machines_of([name])
             raise RunError(
                 f"{name} could not start on {self.placement[name].address}: {cause(error)} "
                 "Run `rayshard doctor` on this cluster."
             ) from error
+
+    def _check_machines_of(self, names: Iterable[str]) -> None:
+        lasting = [machine for machine in live_machines() if not machine.draining]
+        for name in names:
+            if (machine := self.placement[name]) not in lasting:
+                raise _MachineLostError(
+                    f"{name} could not start on {machine.address}, as that machine left the "
+                    "cluster. `ray status` lists the machines that were lost."
+                )
 
     def _take_answer(self, name: str) -> None:
         actor = self._actors[name]
@@ -266,14 +292,29 @@ def open_pool(
 ) -> Iterator[Pool]:
     """Running workers, one for each name in `pins`, or as many as suit the cluster.
 
-    `meanwhile` is called once their actors are launched, before any is waited for.
+    `meanwhile` is called once their actors are launched, before any is waited for. If a machine
+    is lost by then, all are placed and launched afresh.
     """
     if settings.address is None:
         check_open_files(len(pins) if pins else LOCAL_WORKERS)
     with using_ray(settings.address) as lease:
-        pool = Pool(pins, settings, lease)
+        pool = _start_pool(partial(Pool, pins, settings, lease), meanwhile)
         try:
-            pool.start(meanwhile)
             yield pool
         finally:
             pool.stop()
+
+
+def _start_pool(
+    place: Callable[[], Pool], meanwhile: Callable[[Pool], None] | None, starts: int = _MOST_STARTS
+) -> Pool:
+    pool = place()
+    try:
+        pool.start(meanwhile)
+        return pool
+    except BaseException as error:
+        pool.stop()
+        if not isinstance(error, _MachineLostError) or starts == 1:
+            raise
+        log.warning("%s Placing the workers again.", error)
+    return _start_pool(place, meanwhile, starts - 1)

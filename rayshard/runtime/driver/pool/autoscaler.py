@@ -115,9 +115,9 @@ class MachineRequest:
         elif self.granted():
             self._workers = 0
 
-    def granted(self) -> bool:
+    def granted(self, wait_s: float = 0.05) -> bool:
         """Whether the machines have come. If so, the group gives up their CPUs for the workers."""
-        if not self._group or not self._group.wait(0.05):
+        if not self._group or not self._group.wait(wait_s):
             return False
         self.withdraw()
         return True

@@ -96,6 +96,9 @@ def _grow(
                 log.warning(
                     "%d of %d machines have joined after %.0f s.", joined, asked, now - began
                 )
+        # The first machines may have been idle for long enough to be ended. A grant resets that.
+        with lease.calls():
+            request.granted(wait_s=_BUSY_NOTICE_S)
     finally:
         with suppress(RunError), lease.calls():
             request.withdraw()
