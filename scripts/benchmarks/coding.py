@@ -20,12 +20,12 @@ from rayshard.runtime.sizes import size_of
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.local_coding import Coded, dealt_blocks, pieces
+from support.targets import NOISE, Targets
 
 ROWS, COLS = 10_000, 1_000
-# The slowest that was measured, with room for noise.
-TARGETS = {"encode in pieces": 65, "encode and keep": 45, "decode and verify": 3}
-# The operator's on 8 workers, and the range that the planners choose from for this many rows.
-BLOCK_COUNTS = 28, 50, 100, 250, 500
+STEPS = "encode in pieces", "encode and keep", "decode and verify"
+# As documented: each step in local products, over the numbers of blocks that planners choose from.
+DOCUMENTED = {50: (25, 23, 0.3), 100: (50, 30, 0.3), 250: (58, 33, 0.5), 500: (53, 43, 1.1)}
 CORES = os.cpu_count() or 1
 
 
@@ -36,7 +36,7 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def measure(matrix: np.ndarray, plain_blocks: int) -> np.ndarray:
-    """Median seconds of the local product, then of each target. Decoding is from a random half."""
+    """Median seconds of the local product, then of each step. Decoding is from a random half."""
     rng = np.random.default_rng(1)
     vector = rng.standard_normal(COLS)
 
@@ -62,19 +62,14 @@ def measure(matrix: np.ndarray, plain_blocks: int) -> np.ndarray:
 
 def main() -> int:
     matrix = np.random.default_rng(0).standard_normal((ROWS, COLS))
-    print(f"blocks   A @ x{''.join(f'{name:>20}' for name in TARGETS)}")
-    missed = []
-    for plain_blocks in BLOCK_COUNTS:
-        local, *times = measure(matrix, plain_blocks)
-        cells = "".join(f"{f'{t * 1e3:.3g} ms = {t / local:.3g}×':>20}" for t in times)
-        print(f"{plain_blocks:6}{local * 1e3:5.1f} ms{cells}")
-        missed += [
-            f"{name} at {plain_blocks} blocks"
-            for name, taken in zip(TARGETS, times, strict=True)
-            if taken >= TARGETS[name] * local
-        ]
-    print(f"Targets: {TARGETS}. Missed: {', '.join(missed) or 'none'}.")
-    return 1 if missed else 0
+    targets = Targets()
+    for plain_blocks, documented in DOCUMENTED.items():
+        local_s, *times = measure(matrix, plain_blocks)
+        print(f"{plain_blocks} blocks, in local products of {local_s * 1e3:.1f} ms")
+        for step, taken_s, products in zip(STEPS, times, documented, strict=True):
+            # The time to touch fresh memory varies more than that to compute.
+            targets.no_worse(f"{step}, {plain_blocks}", taken_s / local_s, products, 2 * NOISE)
+    return targets.exit_status()
 
 
 if __name__ == "__main__":

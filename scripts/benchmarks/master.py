@@ -5,7 +5,8 @@
   vectors  ever longer vectors to 4 workers
 
 The cost is the CPU time of the master's process, as the wall clock here also counts workers that
-share its cores. Each line is a least-squares fit. Between machines the channel is zmq.
+share its cores. Each line is a least-squares fit. Its slope is divided by this machine's slowness
+at a fixed piece of work, and then held to the docs'. Between machines the channel is zmq.
 """
 
 import argparse
@@ -24,10 +25,18 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from support.peers.lineup import command_line, our_peer
 from support.peers.scores import percentile_s
 from support.peers.turns import Sample, Turn, Workload
+from support.targets import NOISE, Targets
+from support.yardstick import slowness
 
 WORKER_COUNTS, FEW_WORKERS = (2, 4, 8, 16), 4
 LENGTHS = 10_000, 100_000, 400_000
 SHORT_SIDE, TURNS = 16, 5
+WORKER, RESULT, VECTOR = "workers", "MB of result", "MB of vector × workers"
+# As documented: ms of CPU for each unit, by channel.
+DOCUMENTED = {
+    "zmq": {WORKER: 0.17, RESULT: 2.9, VECTOR: 1.7},
+    "auto": {WORKER: 0.17, RESULT: 0.75, VECTOR: 0.1},
+}
 
 Setups = Mapping[float, tuple[rayshard.Cluster, tuple[int, int]]]
 
@@ -37,10 +46,10 @@ def master_cpu_s(operator: rayshard.CodedOperator) -> float:
     return times.user + times.system
 
 
-def fit_cost(unit: str, setups: Setups, seconds: float) -> None:
-    """Print the master's CPU time for each `unit`. `setups` are keyed by their units."""
+def fit_cost(unit: str, setups: Setups, options: argparse.Namespace, targets: Targets) -> None:
+    """Judge the master's CPU time for each `unit`. `setups` are keyed by their units."""
     samples: dict[float, list[Sample]] = {size: [] for size in setups}
-    cpu_s = dict.fromkeys(setups, 0.0)
+    cpu_s, turn_s = dict.fromkeys(setups, 0.0), options.seconds / TURNS
     with ExitStack() as stack:
         players = {}
         for size, (cluster, shape) in setups.items():
@@ -52,7 +61,7 @@ def fit_cost(unit: str, setups: Setups, seconds: float) -> None:
         for number in range(TURNS):
             for size, (operator, peer, workload) in players.items():
                 before = master_cpu_s(operator)
-                played = peer.play(Turn(workload, sys.maxsize, 0, seconds / TURNS, number))
+                played = peer.play(Turn(workload, sys.maxsize, 0, turn_s, number))
                 # A turn begins with one product that it does not report.
                 cpu_s[size] += (master_cpu_s(operator) - before) / (len(played) + 1) / TURNS
                 samples[size] += played
@@ -60,10 +69,12 @@ def fit_cost(unit: str, setups: Setups, seconds: float) -> None:
     for size, own in samples.items():
         print(f"{size:24g}{1e3 * cpu_s[size]:15.3f}{1e3 * percentile_s(own):11.3f}{len(own):10}")
     slope, fixed = np.polyfit(list(cpu_s), list(cpu_s.values()), 1)
-    print(f"Master's CPU: {1e3 * fixed:.3f} ms + {1e3 * slope:.4f} ms × {unit}", flush=True)
+    print(f"Master's CPU: {1e3 * fixed:.3f} ms + {1e3 * slope:.4f} ms × {unit}")
+    if documented := DOCUMENTED.get(options.channel):
+        targets.no_worse(f"ms × {unit}", 1e3 * slope / slowness(), documented[unit], 2 * NOISE)
 
 
-def measure_channel(few: rayshard.Cluster, options: argparse.Namespace) -> None:
+def measure_channel(few: rayshard.Cluster, options: argparse.Namespace, targets: Targets) -> None:
     if "workers" in options.parts:
         with ExitStack() as stack:
             clusters = {FEW_WORKERS: few} | {
@@ -72,13 +83,13 @@ def measure_channel(few: rayshard.Cluster, options: argparse.Namespace) -> None:
                 if count != FEW_WORKERS
             }
             tiny: Setups = {n: (clusters[n], (SHORT_SIDE * n, SHORT_SIDE)) for n in WORKER_COUNTS}
-            fit_cost("workers", tiny, options.seconds)
+            fit_cost(WORKER, tiny, options, targets)
     if "results" in options.parts:
         tall: Setups = {8 * n / 1e6: (few, (n, SHORT_SIDE)) for n in LENGTHS}
-        fit_cost("MB of result", tall, options.seconds)
+        fit_cost(RESULT, tall, options, targets)
     if "vectors" in options.parts:
         wide: Setups = {FEW_WORKERS * 8 * n / 1e6: (few, (SHORT_SIDE, n)) for n in LENGTHS}
-        fit_cost("MB of vector × workers", wide, options.seconds)
+        fit_cost(VECTOR, wide, options, targets)
 
 
 def main() -> int:
@@ -87,9 +98,10 @@ def main() -> int:
     parser.add_argument("--seconds", type=float, default=2.0, help="of products at each size")
     options = parser.parse_args()
     print(f"Channel: {options.channel}")
+    targets = Targets()
     with rayshard.Cluster(FEW_WORKERS, channel=options.channel) as few:
-        measure_channel(few, options)
-    return 0
+        measure_channel(few, options, targets)
+    return targets.exit_status()
 
 
 if __name__ == "__main__":

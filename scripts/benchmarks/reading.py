@@ -19,10 +19,13 @@ from scipy.sparse import coo_array
 
 from rayshard.formats.matrices.files import read_matrix
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from support.targets import Targets
+
 SHAPE = 200_000, 20_000
 # As documented: our time over mmread's.
 DOCUMENTED = {"by column": 2.5, "by row": 1.9, "shuffled": 2.9}
-NOISE = 0.25
 TURNS = 5
 
 
@@ -45,8 +48,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--entries", type=int, default=10**7)
     entries = parser.parse_args().entries
-    print(f"{'entries':<10}{'mmread':>9}{'rayshard':>10}{'ratio':>7}")
-    missed = []
+    targets = Targets()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "matrix.mtx")
         for order, matrix in orderings(entries):
@@ -55,11 +57,9 @@ def main() -> int:
                 sys.exit(f"The matrix {order} was misread.")
             turns = [[seconds(read, path) for read in (mmread, read_matrix)] for _ in range(TURNS)]
             theirs, ours = np.median(turns, axis=0)
-            print(f"{order:<10}{theirs:>8.2f}s{ours:>9.2f}s{ours / theirs:>7.2f}", flush=True)
-            if ours > DOCUMENTED[order] * (1 + NOISE) * theirs:
-                missed.append(order)
-    print(f"Worse than documented: {', '.join(missed) or 'none'}.")
-    return bool(missed)
+            label = f"{order}, {ours:.2f} s over mmread's {theirs:.2f} s"
+            targets.no_worse(label, ours / theirs, DOCUMENTED[order])
+    return targets.exit_status()
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from pathlib import Path
 from statistics import fmean
 
 import rayshard
@@ -13,8 +14,12 @@ from rayshard.planning.adaptation import slowed
 from rayshard.runtime.driver.pool import open_pool
 from rayshard.runtime.settings import ClusterSettings
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from support.targets import Targets
+
 VICTIM, SLOWDOWN = "fast-1", Slowdown(from_round=10, factor=5)
-GRACE_ROUNDS, JUDGED_ROUNDS, TARGET = 30, 40, 1.15
+GRACE_ROUNDS, JUDGED_ROUNDS = 30, 40
 POLICIES = ("stream", "direct", "uncoded-balanced")
 
 
@@ -37,17 +42,16 @@ def main() -> int:
         others = play_rounds(pool, fixed).results
 
     print(f"Measured mean of the {JUDGED_ROUNDS} rounds that start {GRACE_ROUNDS} after the change")
-    met = True
+    targets = Targets()
     for index, result in enumerate(adapted):
         trio = result, others[index], others[index + len(POLICIES)]
         adapting, unchanged, knowing = (fmean(r.delays_s[first:]) * 1e3 for r in trio)
-        met &= adapting <= TARGET * knowing
         print(
-            f"{result.policy:17} informed {knowing:4.0f} ms   adapting {adapting / knowing:.2f}× "
-            f"after {result.revisions} moves   not adapting {unchanged / knowing:.2f}×"
+            f"{result.policy}: {knowing:.0f} ms if informed, and {unchanged / knowing:.2f} times "
+            f"that without adapting. Adapting took {result.revisions} moves."
         )
-    print(f"Target {TARGET}×: {'met' if met else 'MISSED'}")
-    return 0 if met else 1
+        targets.no_worse(f"{result.policy}, adapting over informed", adapting / knowing, 1.01, 0.1)
+    return targets.exit_status()
 
 
 if __name__ == "__main__":

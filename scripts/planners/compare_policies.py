@@ -1,20 +1,26 @@
 """Every policy on the paper's scenarios, simulated and live, as a Markdown table in milliseconds.
 
-On each scenario the policies take turns in one run, on the same draws. It takes about 10 minutes.
+On each scenario the policies take turns in one run, on the same draws.
 """
 
 import argparse
 import sys
+from pathlib import Path
 
 import rayshard
 from rayshard.experiments.results import PolicyResult
 from rayshard.planning.policies import POLICIES
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from support.targets import Targets
+
 # Scenario, time scale, live rounds.
 RUNS = (("paper-small", 0.1, 20), ("paper-large", 1.0, 20), ("paper-ec2", 1.0, 5))
 YARDSTICK = "iterated+sca"
-# The most for stream over the yardstick, and for the yardstick's measured over its modelled mean.
-TARGETS = {"paper-small": (0.55, 1.05), "paper-large": (0.50, 1.05)}
+# As documented: stream's live mean over the yardstick's.
+DOCUMENTED = {"paper-small": 0.41, "paper-large": 0.48, "paper-ec2": 0.8}
+MOST_OVERHEAD = 1.05
 
 
 def means_s(result: PolicyResult) -> tuple[float, float]:
@@ -29,7 +35,7 @@ def main() -> int:
     arguments = parser.parse_args()
     wanted = {YARDSTICK, "stream", *(arguments.policy or POLICIES)}
     cells: dict[str, list[str]] = {policy: [] for policy in POLICIES if policy in wanted}
-    header, verdicts, met = ["Policy"], [], True
+    header, targets = ["Policy"], Targets()
     for name, time_scale, rounds in RUNS:
         if name not in (arguments.scenario or [name]):
             continue
@@ -46,20 +52,15 @@ def main() -> int:
                 f"{measured * 1e3:.0f}",
             ]
         measured, modelled = means_s(results[YARDSTICK])
-        ratios = means_s(results["stream"])[0] / measured, measured / modelled
-        verdicts.append(
-            f"{name}: stream is {ratios[0]:.3f} of {YARDSTICK}, which measures {ratios[1]:.3f} of "
-            f"its modelled mean. Failed rounds: {sum(r.failed_rounds for r in run.results)}."
-        )
-        met &= all(
-            ratio <= most for ratio, most in zip(ratios, TARGETS.get(name, ()), strict=False)
-        )
+        ratio = means_s(results["stream"])[0] / measured
+        targets.no_worse(f"{name}, stream over {YARDSTICK}", ratio, DOCUMENTED[name], 0.15)
+        targets.at_most(f"{name}, {YARDSTICK} over modelled", measured / modelled, MOST_OVERHEAD)
+        targets.at_most(f"{name}, failed rounds", sum(r.failed_rounds for r in run.results), 0)
 
     lines = [header, ["---"] + ["---:"] * (len(header) - 1)]
     for line in lines + [[f"`{policy}`", *row] for policy, row in cells.items()]:
         print(f"| {' | '.join(line)} |")
-    print("", *verdicts, f"Targets {TARGETS}: {'met' if met else 'MISSED'}", sep="\n")
-    return 0 if met else 1
+    return targets.exit_status()
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
     python scripts/planners/policies.py [--draws N] [--trials N] [--only delays|tails|planning]
 
-Exits with status 1 if a target is missed.
+Times are divided by this machine's slowness at a fixed piece of work, and then held to the docs'.
 """
 
 import argparse
@@ -23,71 +23,73 @@ from rayshard.planning.policies import POLICIES, plan
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.scenarios import draw_scenario
+from support.targets import NOISE, Targets
+from support.yardstick import slowness
 
 OURS = ("direct", "stream", "uncoded-balanced", "replicated", "speculative")
-MEAN_TARGETS = {"small": {"direct": 0.88, "stream": 0.5}, "large": {"direct": 1.0, "stream": 0.5}}
+# As documented, for `direct` and `stream`: the worst ratio among the scenarios of each size.
+MEANS = {"small": (0.87, 0.45), "large": (1.0, 0.48), "ec2": (0.99, 0.8)}
+TAILS = {"small": (0.82, 0.36), "large": (0.99, 0.44), "ec2": (0.98, 0.74)}
+SAMPLING_NOISE = 0.03
+# And their seconds to plan.
+PLANNING = {"paper-small": (1.0, 0.2), "paper-large": (1.9, 0.7), "20 × 1,000": (11, 7.7)}
 
 
-def delays(draws: int, trials: int) -> list[str]:
-    rows, missed = [], []
-    for label, scenarios, targets in _groups(draws):
+def delays(draws: int, trials: int, targets: Targets) -> None:
+    rows = []
+    for label, size, scenarios in _groups(draws):
         means = np.array(
             [
                 [simulate(plan(s, p), trials).stats.mean_s for p in ("iterated+sca", *OURS)]
                 for s in scenarios
             ]
         )
-        ratios = dict(zip(OURS, (means[:, 1:] / means[:, :1]).T, strict=True))
-        rows.append([label, *map(_span, ratios.values())])
-        missed += [f"{p} on {label}" for p, most in targets.items() if ratios[p].max() > most]
+        ratios = (means[:, 1:] / means[:, :1]).T
+        rows.append([label, *map(_span, ratios)])
+        for policy, found, documented in zip(OURS, ratios, MEANS[size], strict=False):
+            targets.no_worse(f"{policy}'s mean, {label}", found.max(), documented, SAMPLING_NOISE)
     _show("Simulated mean over that of iterated+sca", ["", *OURS], rows)
-    return missed
 
 
-def tails(draws: int, trials: int) -> list[str]:
-    rows, missed = [], []
-    for label, scenarios, _ in _groups(draws):
-        small = len(scenarios[0].workers) <= 5
-        rivals = [p for p in POLICIES if p not in OURS and (small or p != "brute-force")]
+def tails(draws: int, trials: int, targets: Targets) -> None:
+    rows = []
+    for label, size, scenarios in _groups(draws):
+        rivals = [p for p in POLICIES if p not in OURS and (size == "small" or p != "brute-force")]
         ratios = []
         for scenario in scenarios:
-            best = min(
-                (simulate(plan(scenario, p), trials) for p in rivals), key=lambda s: s.stats.p95_s
-            )
+            best_s = min(simulate(plan(scenario, p), trials).stats.p95_s for p in rivals)
             ours = [simulate(plan(scenario, p, objective="p95"), trials) for p in OURS[:2]]
-            ratios.append([simulation.stats.p95_s / best.stats.p95_s for simulation in ours])
-            if ours[0].low.p95_s > best.high.p95_s:
-                missed.append(f"direct's p95 on {scenario.name}")
+            ratios.append([simulation.stats.p95_s / best_s for simulation in ours])
         rows.append([label, *map(_span, np.transpose(ratios))])
+        for policy, worst, documented in zip(OURS, np.max(ratios, 0), TAILS[size], strict=False):
+            targets.no_worse(f"{policy}'s p95, {label}", worst, documented, SAMPLING_NOISE)
     _show("Simulated p95 over the best of the paper's", ["objective p95", *OURS[:2]], rows)
-    return missed
 
 
-def planning() -> list[str]:
-    rows, missed = [], []
-    for label, scenario, most_s in (
-        ("paper-small", load_scenario("paper-small"), 10),
-        ("paper-large", load_scenario("paper-large"), 10),
-        ("20 × 1,000", draw_scenario("large", 0, masters=20, workers=1000), 60),
+def planning(targets: Targets) -> None:
+    rows = []
+    for label, scenario in (
+        ("paper-small", load_scenario("paper-small")),
+        ("paper-large", load_scenario("paper-large")),
+        ("20 × 1,000", draw_scenario("large", 0, masters=20, workers=1000)),
     ):
-        rows.append([label])
+        times = []
         for policy in OURS:
             start = time.perf_counter()
             plan(scenario, policy)
-            took = time.perf_counter() - start
-            rows[-1].append(f"{took:.2f}")
-            if took > most_s:
-                missed.append(f"{policy}'s planning time on {label}")
+            times.append((time.perf_counter() - start) / slowness())
+        rows.append([label, *(f"{seconds:.2f}" for seconds in times)])
+        for policy, seconds, documented in zip(OURS, times, PLANNING[label], strict=False):
+            targets.no_worse(f"{policy}'s seconds to plan {label}", seconds, documented, 2 * NOISE)
     _show("Seconds to plan", ["", *OURS], rows)
-    return missed
 
 
-def _groups(draws: int) -> Iterable[tuple[str, list[Scenario], dict[str, float]]]:
-    for size, targets in MEAN_TARGETS.items():
-        yield f"paper-{size}", [load_scenario(f"paper-{size}")], targets
-        if draws:
-            yield f"{draws} {size} ones", [draw_scenario(size, i) for i in range(draws)], targets
-    yield "paper-ec2", [load_scenario("paper-ec2")], {}
+def _groups(draws: int) -> Iterable[tuple[str, str, list[Scenario]]]:
+    """Each group's label, the size of its scenarios, and those."""
+    for size in MEANS:
+        yield f"paper-{size}", size, [load_scenario(f"paper-{size}")]
+        if draws and size != "ec2":
+            yield f"{draws} {size} ones", size, [draw_scenario(size, i) for i in range(draws)]
 
 
 def _span(values: np.ndarray) -> str:
@@ -107,15 +109,15 @@ def main() -> int:
     parser.add_argument("--draws", type=int, default=8, help="random scenarios of each size")
     parser.add_argument("--trials", type=int, default=20_000, help="simulated rounds per plan")
     arguments = parser.parse_args()
+    targets = Targets()
     parts = {
-        "delays": lambda: delays(arguments.draws, arguments.trials),
-        "tails": lambda: tails(arguments.draws, arguments.trials),
-        "planning": planning,
+        "delays": lambda: delays(arguments.draws, arguments.trials, targets),
+        "tails": lambda: tails(arguments.draws, arguments.trials, targets),
+        "planning": lambda: planning(targets),
     }
-    missed = [miss for name in parts if arguments.only in (None, name) for miss in parts[name]()]
-    for miss in missed:
-        print(f"Missed the target: {miss}")
-    return 1 if missed else 0
+    for name in [arguments.only] if arguments.only else parts:
+        parts[name]()
+    return targets.exit_status()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Time planning, simulation and the exact distribution, and measure the simulator's memory.
 
-Exits with status 1 if a target is missed.
+Times are divided by this machine's slowness at a fixed piece of work, and then held to the docs'.
 """
 
 import sys
@@ -13,11 +13,20 @@ from pathlib import Path
 from rayshard.formats.scenarios.files import load_scenario
 from rayshard.model.distribution import predict
 from rayshard.model.simulation import simulate
+from rayshard.planning.paper.policies import PaperPolicy
 from rayshard.planning.policies import POLICIES, plan
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.scenarios import draw_scenario
+from support.targets import NOISE, Targets
+from support.yardstick import slowness
+
+# As documented, in seconds. The paper's other policies take the default.
+PLANNING, DEFAULT_PLANNING = {"brute-force": 0.8}, 0.2
+SIMULATING = {"iterated+sca": 3.3, "stream": 10}
+HUGE_PLANNING, HUGE_PREDICTION = 5.0, 3.1
+PEAK_MB = 5.3
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -36,33 +45,30 @@ def peak_megabytes(work: Callable[[], object]) -> float:
 
 
 def main() -> int:
-    met = []
+    targets = Targets()
 
-    def check(what: str, value: float, most: float) -> None:
-        met.append(value <= most)
-        print(
-            f"{what:58}{value:8.2f}   target {most:g}{'' if met[-1] else '   MISSED'}", flush=True
-        )
+    def check(what: str, work: Callable[[], object], documented_s: float) -> None:
+        # Each is timed once, and the yardstick has noise of its own.
+        targets.no_worse(f"seconds to {what}", seconds(work) / slowness(), documented_s, 2 * NOISE)
 
     large = load_scenario("paper-large")
-    for policy in POLICIES:
-        check(f"Plan paper-large, {policy} (s)", seconds(partial(plan, large, policy)), 5)
-
-    plans = {policy: plan(large, policy) for policy in ("iterated+sca", "stream")}
-    for policy, planned in plans.items():
-        check(f"10^6 trials, {policy} (s)", seconds(partial(simulate, planned, 10**6)), 30)
+    for policy in (name for name, kind in POLICIES.items() if isinstance(kind, PaperPolicy)):
+        documented_s = PLANNING.get(policy, DEFAULT_PLANNING)
+        check(f"plan paper-large by {policy}", partial(plan, large, policy), documented_s)
+    for policy, documented_s in SIMULATING.items():
+        million = partial(simulate, plan(large, policy), 10**6)
+        check(f"simulate a million rounds of {policy}", million, documented_s)
     few, many = (
-        peak_megabytes(partial(simulate, plans["iterated+sca"], trials))
+        peak_megabytes(partial(simulate, plan(large, "iterated+sca"), trials))
         for trials in (10**5, 10**6)
     )
-    check("Peak allocation for 10^6 trials, iterated+sca (MB)", many, 1000)
-    check("The same over that for 10^5 trials", many / few, 1.02)
+    targets.no_worse("peak MB for a million rounds of iterated+sca", many, PEAK_MB)
+    targets.at_most("the same over that for 100,000", many / few, 1.02)
 
     huge = draw_scenario("large", 0, masters=20, workers=1000)
-    check("Plan 20 × 1,000, fractional+sca (s)", seconds(partial(plan, huge, "fractional+sca")), 60)
-    chunked = plan(huge, "stream")
-    check("Exact distribution, 20 × 1,000, stream (s)", seconds(partial(predict, chunked)), 10)
-    return 0 if all(met) else 1
+    check("plan 20 × 1,000 by fractional+sca", partial(plan, huge, "fractional+sca"), HUGE_PLANNING)
+    check("predict stream at that size", partial(predict, plan(huge, "stream")), HUGE_PREDICTION)
+    return targets.exit_status()
 
 
 if __name__ == "__main__":

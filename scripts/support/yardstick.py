@@ -1,0 +1,24 @@
+"""A fixed piece of work, which lets a benchmark with no peer compare its times with the docs'."""
+
+import time
+from statistics import median
+
+import numpy as np
+
+# On the machine that the docs' figures are from.
+_DOCUMENTED_S = 0.045
+_TURNS = 9
+
+
+def slowness() -> float:
+    """How many times as long as on the documented machine some Python and NumPy take here, now."""
+    return median(_seconds() for _ in range(_TURNS)) / _DOCUMENTED_S
+
+
+def _seconds() -> float:
+    random, draws = np.random.default_rng(0), np.zeros(100_000)
+    start = time.process_time()
+    for _ in range(25):
+        random.standard_exponential(out=draws).cumsum(out=draws)
+        sum({number: number % 7 for number in range(10_000)}.values())
+    return time.process_time() - start
