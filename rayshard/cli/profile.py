@@ -86,7 +86,8 @@ def profile_command(
         checks.check_seconds("--watch", watch)
     checks.check_whole("--seed", seed, 0)
     check_writable(out)
-    cluster = checks.ClusterSettings(address, channel, workers_per_node, cpus_per_worker)
+    injecting = delays != "none"
+    cluster = checks.ClusterSettings(address, channel, workers_per_node, cpus_per_worker, injecting)
     template = resolve_delays(load_scenario(scenario), delays)[0] if scenario else None
     count = len(template.workers) if template else workers or 0
     checks.check_memory((cols or 0) * 1024, (masters or 1) + (0 if address else count))
@@ -96,7 +97,6 @@ def profile_command(
     from rayshard.report.terminal.profile_table import profile_fields, profile_report, watch_fields
     from rayshard.runtime.driver.pool import open_pool
 
-    injecting = delays != "none"
     if watch is None:
         only_laws = injecting and template and not template.stalls
         watch = 0 if only_laws else min(_WATCH_PER_REPEAT_S * repeats, _WATCH_PART * seconds)

@@ -50,7 +50,7 @@ def multiply_under(
     from rayshard.runtime.driver.pool import open_pool
 
     with (
-        open_pool(planned.scenario.worker_pins, settings) as pool,
+        open_pool(planned.scenario.worker_pins, replace(settings, injecting=True)) as pool,
         Stage(pool, planned.scenario, [inputs], run_limits([planned]), seed) as stage,
     ):
         record = stage.play(stage.prepare(planned), 0)

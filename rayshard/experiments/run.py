@@ -1,6 +1,7 @@
 """`rayshard.run`: check everything, plan, and only then start Ray and play the rounds."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -110,5 +111,5 @@ def run(
     notes = {"time_scale": time_scale, "objective": objective}
     replan = planner if adapt else None
     schedule = Schedule(plans, inputs, rounds, seed, delays, limits, directory, replan, notes)
-    with open_pool(scenario.worker_pins, settings) as pool:
+    with open_pool(scenario.worker_pins, replace(settings, injecting=delays != "none")) as pool:
         return play_rounds(pool, schedule, on_round)

@@ -98,13 +98,15 @@ class ClusterSettings:
     """How to reach Ray and use its machines.
 
     Without an `address`, the cluster is private, or the Ray that the program has started. In a
-    program that a cluster has launched, the address is "auto" unless another is given.
+    program that a cluster has launched, the address is "auto" unless another is given. While
+    nodes are `injecting` a scenario's delays, one machine may stand in for those that it names.
     """
 
     address: str | None = None
     channel: Channel = "auto"
     workers_per_node: int | None = None
     cpus_per_worker: float | None = None
+    injecting: bool = False
 
     def __post_init__(self) -> None:
         check_platform()

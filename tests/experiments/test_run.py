@@ -10,7 +10,7 @@ import rayshard
 from rayshard.experiments.profile import ProfileSettings, profile
 from rayshard.formats.runs.records import read_runs
 from rayshard.model.delays import DelayLaw, Slowdown
-from rayshard.model.scenario import Master, Scenario, Worker
+from rayshard.model.scenario import Master, Pin, Scenario, Worker
 from rayshard.runtime.driver.pool import open_pool
 from rayshard.runtime.settings import ClusterSettings
 
@@ -90,6 +90,22 @@ def test_odd_sizes_files_and_traces_run(tmp_path):
     _, records = run(replace(odd, masters=(odd.masters[0], files)), "stream", 8)
     draws = {n.compute_draw_s for record in records for m in record.masters for n in m.nodes}
     assert draws == {0.001, 0.002}
+
+
+def test_one_machine_replays_a_cluster_but_does_not_pass_for_it():
+    base = scenario([QUICK] * 2)
+    pinned = replace(
+        base,
+        masters=(replace(base.masters[0], pin=Pin(labels=(("instance", "head"),))),),
+        workers=tuple(replace(w, pin=Pin(f"10.0.0.{n}")) for n, w in enumerate(base.workers)),
+    )
+    (result,), _ = run(pinned, "uncoded", 2, delays="model")
+    assert len(result.delays_s) == 2
+    with rayshard.Cluster(scenario=pinned, delays="model") as cluster:
+        op = cluster.operator(np.eye(8), policy="uncoded")
+        np.testing.assert_allclose(op @ np.arange(8.0), np.arange(8))
+    with pytest.raises(rayshard.InputError, match="w0 is pinned to"):
+        run(pinned, "uncoded", 2, delays="none")
 
 
 def test_a_run_outlives_a_killed_worker_and_a_killed_master():

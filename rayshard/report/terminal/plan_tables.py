@@ -90,6 +90,8 @@ def simulation_fields(result: Simulation) -> dict[str, Any]:
 def simulation_report(plans: Sequence[Plan], results: Sequence[Simulation]) -> Group:
     unit, per_second = time_unit(min(result.stats.mean_s for result in results))
     table = number_table("policy", *STATISTICS, "redundancy")
+    # The longest policy's name must fit a terminal of 80 beside four intervals.
+    table.collapse_padding, table.pad_edge = True, False
     for plan, result in zip(plans, results, strict=True):
         bounds = zip(astuple(result.stats), astuple(result.low), astuple(result.high), strict=True)
         cells = (

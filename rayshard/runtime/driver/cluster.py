@@ -64,7 +64,8 @@ class Cluster(BoundToProcess):
         delays: Delays = "none",
         out: str | Path | None = None,
     ) -> None:
-        settings = ClusterSettings(address, channel, workers_per_node, cpus_per_worker)
+        injecting = delays != "none"
+        settings = ClusterSettings(address, channel, workers_per_node, cpus_per_worker, injecting)
         scenario = _resolve_scenario(scenario, delays, workers)
         pins = None
         if scenario:

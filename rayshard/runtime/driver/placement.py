@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from rayshard.errors import InputError
 from rayshard.model.scenario import Pin
+from rayshard.runtime.settings import ClusterSettings
 
 LOCAL_WORKERS = 4
 
@@ -58,6 +59,12 @@ def default_placement(
         return place_workers(numbered_workers(count), others, per_node or 1, reserved)
     count = max(1, sum(m.seats(per_node or LOCAL_WORKERS, reserved) for m in usable))
     return place_workers(numbered_workers(count), usable, count, reserved)
+
+
+def pin_in_force(pin: Pin, machines: Sequence[Machine], settings: ClusterSettings) -> Pin:
+    """No pin, where a lone machine replays a cluster that it is not part of."""
+    replays = settings.injecting and settings.address is None and len(machines) == 1
+    return Pin() if replays and not machines[0].fits(pin) else pin
 
 
 def matching(name: str, pin: Pin, machines: Sequence[Machine]) -> list[Machine]:

@@ -21,7 +21,7 @@ from rayshard.runtime.driver.handover import hand_over
 from rayshard.runtime.driver.machines import live_machines
 from rayshard.runtime.driver.master_process import MasterLostError, MasterProcess
 from rayshard.runtime.driver.matrix import GivenMatrix
-from rayshard.runtime.driver.placement import Machine, place_master
+from rayshard.runtime.driver.placement import Machine, pin_in_force, place_master
 from rayshard.runtime.driver.pool import Pool, log
 from rayshard.runtime.driver.progress import encoding_progress
 from rayshard.runtime.master.actor import JobStatus, MasterSetup, Prepared
@@ -108,7 +108,7 @@ class RemoteMaster:
         self.pid: int | None = None
         self._pool = pool
         self._spare = spare
-        self._pin = pin or Pin()
+        self._pin = pin_in_force(pin or Pin(), pool.machines, pool.settings)
         self._dtype, self._rows = matrix.dtype, matrix.shape[0]
         self._product_s = limits.deadline + _GRACE_S
         self._key = new_id()

@@ -15,7 +15,7 @@ from rayshard.errors import RunError
 from rayshard.model.scenario import Pin
 from rayshard.runtime.driver.lifetime import Lease, using_ray
 from rayshard.runtime.driver.machines import live_machines, start_actor, start_task
-from rayshard.runtime.driver.placement import LOCAL_WORKERS, Machine
+from rayshard.runtime.driver.placement import LOCAL_WORKERS, Machine, pin_in_force
 from rayshard.runtime.driver.pool import processes
 from rayshard.runtime.driver.pool.autoscaler import MachineRequest
 from rayshard.runtime.driver.pool.capacity import find_room
@@ -80,6 +80,9 @@ class Pool:
         self.lease = lease
         self.channels = Channels.of(settings.channel)
         self.follows = pins is None
+        with lease.calls():
+            present = live_machines()
+        pins = pins and {name: pin_in_force(pin, present, settings) for name, pin in pins.items()}
         self.machines, self.placement = find_room(pins, settings, lease)
         self.contacts: dict[str, WorkerContact] = {}
         self.listeners: list[Listener] = []
