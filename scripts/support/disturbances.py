@@ -100,7 +100,9 @@ def _bursts(
     def alternate(done: threading.Event) -> None:
         for number, mean_s in ((signal.SIGSTOP, stopped_s), (signal.SIGCONT, running_s)):
             for pid in pids:
-                os.kill(pid, number)
+                # A command's workers end with it, which may be before the disturbance does.
+                with suppress(ProcessLookupError):
+                    os.kill(pid, number)
             done.wait(mean_s * rng.uniform(0.5, 1.5))
 
     return repeating(alternate)
