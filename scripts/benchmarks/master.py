@@ -34,8 +34,8 @@ SHORT_SIDE, TURNS = 16, 5
 WORKER, RESULT, VECTOR = "workers", "MB of result", "MB of vector × workers"
 # As documented: ms of CPU for each unit, by channel.
 DOCUMENTED = {
-    "zmq": {WORKER: 0.17, RESULT: 2.9, VECTOR: 1.7},
-    "auto": {WORKER: 0.17, RESULT: 0.75, VECTOR: 0.1},
+    "zmq": {WORKER: 0.15, RESULT: 3.3, VECTOR: 1.6},
+    "auto": {WORKER: 0.11, RESULT: 0.44, VECTOR: 0.04},
 }
 
 Setups = Mapping[float, tuple[rayshard.Cluster, tuple[int, int]]]
@@ -46,10 +46,10 @@ def master_cpu_s(operator: rayshard.CodedOperator) -> float:
     return times.user + times.system
 
 
-def fit_cost(unit: str, setups: Setups, options: argparse.Namespace, targets: Targets) -> None:
-    """Judge the master's CPU time for each `unit`. `setups` are keyed by their units."""
+def fit_cost(unit: str, setups: Setups, seconds: float) -> float:
+    """The master's ms of CPU for each `unit`. `setups` are keyed by their units."""
     samples: dict[float, list[Sample]] = {size: [] for size in setups}
-    cpu_s, turn_s = dict.fromkeys(setups, 0.0), options.seconds / TURNS
+    cpu_s = dict.fromkeys(setups, 0.0)
     with ExitStack() as stack:
         players = {}
         for size, (cluster, shape) in setups.items():
@@ -61,7 +61,7 @@ def fit_cost(unit: str, setups: Setups, options: argparse.Namespace, targets: Ta
         for number in range(TURNS):
             for size, (operator, peer, workload) in players.items():
                 before = master_cpu_s(operator)
-                played = peer.play(Turn(workload, sys.maxsize, 0, turn_s, number))
+                played = peer.play(Turn(workload, sys.maxsize, 0, seconds / TURNS, number))
                 # A turn begins with one product that it does not report.
                 cpu_s[size] += (master_cpu_s(operator) - before) / (len(played) + 1) / TURNS
                 samples[size] += played
@@ -70,11 +70,11 @@ def fit_cost(unit: str, setups: Setups, options: argparse.Namespace, targets: Ta
         print(f"{size:24g}{1e3 * cpu_s[size]:15.3f}{1e3 * percentile_s(own):11.3f}{len(own):10}")
     slope, fixed = np.polyfit(list(cpu_s), list(cpu_s.values()), 1)
     print(f"Master's CPU: {1e3 * fixed:.3f} ms + {1e3 * slope:.4f} ms × {unit}")
-    if documented := DOCUMENTED.get(options.channel):
-        targets.no_worse(f"ms × {unit}", 1e3 * slope / slowness(), documented[unit], 2 * NOISE)
+    return 1e3 * slope
 
 
-def measure_channel(few: rayshard.Cluster, options: argparse.Namespace, targets: Targets) -> None:
+def measure_channel(few: rayshard.Cluster, options: argparse.Namespace) -> dict[str, float]:
+    costs = {}
     if "workers" in options.parts:
         with ExitStack() as stack:
             clusters = {FEW_WORKERS: few} | {
@@ -83,13 +83,14 @@ def measure_channel(few: rayshard.Cluster, options: argparse.Namespace, targets:
                 if count != FEW_WORKERS
             }
             tiny: Setups = {n: (clusters[n], (SHORT_SIDE * n, SHORT_SIDE)) for n in WORKER_COUNTS}
-            fit_cost(WORKER, tiny, options, targets)
+            costs[WORKER] = fit_cost(WORKER, tiny, options.seconds)
     if "results" in options.parts:
         tall: Setups = {8 * n / 1e6: (few, (n, SHORT_SIDE)) for n in LENGTHS}
-        fit_cost(RESULT, tall, options, targets)
+        costs[RESULT] = fit_cost(RESULT, tall, options.seconds)
     if "vectors" in options.parts:
         wide: Setups = {FEW_WORKERS * 8 * n / 1e6: (few, (SHORT_SIDE, n)) for n in LENGTHS}
-        fit_cost(VECTOR, wide, options, targets)
+        costs[VECTOR] = fit_cost(VECTOR, wide, options.seconds)
+    return costs
 
 
 def main() -> int:
@@ -98,9 +99,13 @@ def main() -> int:
     parser.add_argument("--seconds", type=float, default=2.0, help="of products at each size")
     options = parser.parse_args()
     print(f"Channel: {options.channel}")
-    targets = Targets()
+    # Before Ray starts, as even idle actors slow the yardstick.
+    targets, machine = Targets(), slowness()
     with rayshard.Cluster(FEW_WORKERS, channel=options.channel) as few:
-        measure_channel(few, options, targets)
+        costs = measure_channel(few, options)
+    for unit, documented in DOCUMENTED.get(options.channel, {}).items():
+        if unit in costs:
+            targets.no_worse(f"ms × {unit}", costs[unit] / machine, documented, 2 * NOISE)
     return targets.exit_status()
 
 

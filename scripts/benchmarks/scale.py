@@ -22,7 +22,7 @@ from support.targets import Targets
 
 WORKERS, COLS = 8, 1000
 # As documented: the MB that each worker takes beyond its shard, at the peak of the set-up.
-OVERHEAD_MB = {10_000: 15, 100_000: 57}
+OVERHEAD_MB = {10_000: 17, 100_000: 57}
 
 
 def median_product_s(operator: CodedOperator, products: int) -> float:

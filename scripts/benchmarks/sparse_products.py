@@ -163,7 +163,7 @@ def square(cluster: rayshard.Cluster, options: argparse.Namespace, targets: Targ
     print_samples(f"Across hosts, {rows:,} × {rows:,}, {matrix.nnz:,} nonzeros", samples)
     for way, by_peer in samples.items():
         judge_against(
-            targets, f"square {way}", by_peer, RAY, {"product": 0.74, "adjoint": 0.78}[way]
+            targets, f"square {way}", by_peer, RAY, {"product": 0.83, "adjoint": 0.9}[way]
         )
 
 

@@ -102,7 +102,7 @@ def judge(targets: Targets, runs: list[dict[str, float]], size: int) -> None:
         targets.at_most(what, most["link_bytes"] / size, 1 / 20)
         what = f"time to be ready, over plain Ray actors' ({least['plain_s']:.1f} s)"
         # The actors do little but touch fresh memory, whose cost varies widely on a VM.
-        targets.no_worse(what, least["ready_s"] / least["plain_s"], 5.6, noise=1)
+        targets.no_worse(what, least["ready_s"] / least["plain_s"], 5.1, noise=1)
 
 
 def prove(bed: Bed, folder: Path, options: argparse.Namespace) -> int:
