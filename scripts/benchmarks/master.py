@@ -35,7 +35,7 @@ WORKER, RESULT, VECTOR = "workers", "MB of result", "MB of vector × workers"
 # As documented: ms of CPU for each unit, by channel.
 DOCUMENTED = {
     "zmq": {WORKER: 0.15, RESULT: 3.3, VECTOR: 1.6},
-    "auto": {WORKER: 0.11, RESULT: 0.44, VECTOR: 0.04},
+    "auto": {WORKER: 0.11, RESULT: 0.44, VECTOR: 0.06},
 }
 
 Setups = Mapping[float, tuple[rayshard.Cluster, tuple[int, int]]]

@@ -19,7 +19,7 @@ from support.targets import Targets
 RUNS = (("paper-small", 0.1, 20), ("paper-large", 1.0, 20), ("paper-ec2", 1.0, 5))
 YARDSTICK = "iterated+sca"
 # As documented: stream's live mean over the yardstick's.
-DOCUMENTED = {"paper-small": 0.41, "paper-large": 0.48, "paper-ec2": 0.8}
+DOCUMENTED = {"paper-small": 0.41, "paper-large": 0.5, "paper-ec2": 0.8}
 MOST_OVERHEAD = 1.05
 
 
