@@ -61,6 +61,12 @@ def test_simulate_compares_policies():
     assert f"{results[1]['simulated']['mean_s'] * 1e3:.0f} ±" in run(line).stdout
 
 
+def test_the_longest_policy_fits_a_narrow_terminal(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    line = "simulate demo --policy uncoded-balanced --time-scale 0.03 --trials 20000"
+    assert "uncoded-balanced " in run(line).stdout
+
+
 @pytest.mark.parametrize(("policy", "source"), [("simple", "exact"), ("speculative", "simulated")])
 def test_plan_says_where_its_figures_come_from(policy, source):
     assert f"slowest master ({source}" in run(f"plan paper-small --policy {policy}").stdout

@@ -296,7 +296,7 @@ def open_pool(
     """Running workers, one for each name in `pins`, or as many as suit the cluster.
 
     `meanwhile` is called once their actors are launched, before any is waited for. If a machine
-    is lost by then, all are placed and launched afresh.
+    leaves before they are up, all are placed and launched afresh.
     """
     if settings.address is None:
         check_open_files(len(pins) if pins else LOCAL_WORKERS)
