@@ -23,7 +23,13 @@ def multiply_plainly(
     """With no injected delay, and room for one silent worker wherever there are two."""
     from rayshard.runtime.driver.cluster import Cluster
 
-    with Cluster(workers, **vars(settings)) as cluster:
+    with Cluster(
+        workers,
+        address=settings.address,
+        channel=settings.channel,
+        workers_per_node=settings.workers_per_node,
+        cpus_per_worker=settings.cpus_per_worker,
+    ) as cluster:
         tolerate = min(1, len(cluster.workers) - 1)
         operator = cluster.operator(inputs.matrix, tolerate, dtype=inputs.dtype)
         result = operator @ inputs.vectors[0]
