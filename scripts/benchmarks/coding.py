@@ -8,7 +8,6 @@ import os
 import sys
 import time
 from collections import deque
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -21,18 +20,13 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.local_coding import Coded, dealt_blocks, pieces
 from support.targets import NOISE, Targets
+from support.yardstick import seconds
 
 ROWS, COLS = 10_000, 1_000
 STEPS = "encode in pieces", "encode and keep", "decode and verify"
 # As documented: each step in local products, over the numbers of blocks that planners choose from.
 DOCUMENTED = {50: (28, 28, 0.3), 100: (50, 30, 0.3), 250: (58, 37, 0.5), 500: (53, 43, 1.1)}
 CORES = os.cpu_count() or 1
-
-
-def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
 
 
 def measure(matrix: np.ndarray, plain_blocks: int) -> np.ndarray:

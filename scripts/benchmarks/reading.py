@@ -8,8 +8,8 @@ stores them by column, and SciPy writes a CSR matrix by row.
 import argparse
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from rayshard.formats.matrices.files import read_matrix
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.targets import Targets
+from support.yardstick import seconds
 
 SHAPE = 200_000, 20_000
 # As documented: our time over mmread's.
@@ -38,12 +39,6 @@ def orderings(entries: int) -> Iterator[tuple[str, Any]]:
     yield "shuffled", shuffled
 
 
-def seconds(read: Callable[[Path], object], path: Path) -> float:
-    start = time.perf_counter()
-    read(path)
-    return time.perf_counter() - start
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--entries", type=int, default=10**7)
@@ -55,7 +50,8 @@ def main() -> int:
             mmwrite(path, matrix, symmetry="general")
             if abs(read_matrix(path) - matrix).max() > 1e-12:
                 sys.exit(f"The matrix {order} was misread.")
-            turns = [[seconds(read, path) for read in (mmread, read_matrix)] for _ in range(TURNS)]
+            reads = partial(mmread, path), partial(read_matrix, path)
+            turns = [[seconds(read) for read in reads] for _ in range(TURNS)]
             theirs, ours = np.median(turns, axis=0)
             label = f"{order}, {ours:.2f} s over mmread's {theirs:.2f} s"
             targets.no_worse(label, ours / theirs, DOCUMENTED[order])

@@ -7,8 +7,8 @@ Times are divided by this machine's slowness at a fixed piece of work, and then 
 
 import argparse
 import sys
-import time
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +24,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.scenarios import draw_scenario
 from support.targets import NOISE, Targets
-from support.yardstick import slowness
+from support.yardstick import seconds, slowness
 
 OURS = ("direct", "stream", "uncoded-balanced", "replicated", "speculative")
 # As documented, for `direct` and `stream`: the worst ratio among the scenarios of each size.
@@ -73,14 +73,13 @@ def planning(targets: Targets) -> None:
         ("paper-large", load_scenario("paper-large")),
         ("20 × 1,000", draw_scenario("large", 0, masters=20, workers=1000)),
     ):
-        times = []
-        for policy in OURS:
-            start = time.perf_counter()
-            plan(scenario, policy)
-            times.append((time.perf_counter() - start) / slowness())
-        rows.append([label, *(f"{seconds:.2f}" for seconds in times)])
-        for policy, seconds, documented in zip(OURS, times, PLANNING[label], strict=False):
-            targets.no_worse(f"{policy}'s seconds to plan {label}", seconds, documented, 2 * NOISE)
+        times = [seconds(partial(plan, scenario, policy)) / slowness() for policy in OURS]
+        rows.append([label, *(f"{took_s:.2f}" for took_s in times)])
+        for policy, took_s, documented in zip(OURS, times, PLANNING[label], strict=False):
+            targets.no_worse(f"{policy}'s seconds to plan {label}", took_s, documented, 2 * NOISE)
+        # The baselines are too quick to time closely, but none may be slower than a search.
+        most_s = PLANNING[label][1]
+        targets.at_most(f"the slowest baseline's seconds to plan {label}", max(times[2:]), most_s)
     _show("Seconds to plan", ["", *OURS], rows)
 
 

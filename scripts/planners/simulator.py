@@ -4,7 +4,6 @@ Times are divided by this machine's slowness at a fixed piece of work, and then 
 """
 
 import sys
-import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -20,19 +19,13 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from support.scenarios import draw_scenario
 from support.targets import NOISE, Targets
-from support.yardstick import slowness
+from support.yardstick import seconds, slowness
 
 # As documented, in seconds. The paper's other policies take the default.
 PLANNING, DEFAULT_PLANNING = {"brute-force": 0.8}, 0.2
 SIMULATING = {"iterated+sca": 3.3, "stream": 10}
 HUGE_PLANNING, HUGE_PREDICTION = 5.0, 3.1
 PEAK_MB = 5.3
-
-
-def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
 
 
 def peak_megabytes(work: Callable[[], object]) -> float:

@@ -1,6 +1,7 @@
-"""A fixed piece of work, which lets a benchmark with no peer compare its times with the docs'."""
+"""Timing, and a fixed piece of work by which a benchmark with no peer compares with the docs."""
 
 import time
+from collections.abc import Callable
 from statistics import median
 
 import numpy as np
@@ -10,12 +11,18 @@ _DOCUMENTED_S = 0.045
 _TURNS = 9
 
 
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
 def slowness() -> float:
     """How many times as long as on the documented machine some Python and NumPy take here, now."""
-    return median(_seconds() for _ in range(_TURNS)) / _DOCUMENTED_S
+    return median(_fixed_work_s() for _ in range(_TURNS)) / _DOCUMENTED_S
 
 
-def _seconds() -> float:
+def _fixed_work_s() -> float:
     random, draws = np.random.default_rng(0), np.zeros(100_000)
     start = time.process_time()
     for _ in range(25):

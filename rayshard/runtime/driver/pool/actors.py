@@ -18,7 +18,7 @@ from rayshard.runtime.driver.machines import live_machines, start_actor, start_t
 from rayshard.runtime.driver.placement import LOCAL_WORKERS, Machine, pin_in_force
 from rayshard.runtime.driver.pool import processes
 from rayshard.runtime.driver.pool.autoscaler import MachineRequest
-from rayshard.runtime.driver.pool.capacity import find_room
+from rayshard.runtime.driver.pool.capacity import find_room, lasting_machines
 from rayshard.runtime.driver.pool.roster import (
     Inspect,
     Instruction,
@@ -80,9 +80,10 @@ class Pool:
         self.lease = lease
         self.channels = Channels.of(settings.channel)
         self.follows = pins is None
-        with lease.calls():
-            present = live_machines()
-        pins = pins and {name: pin_in_force(pin, present, settings) for name, pin in pins.items()}
+        if pins and settings.injecting:
+            with lease.calls():
+                present = live_machines()
+            pins = {name: pin_in_force(pin, present, settings) for name, pin in pins.items()}
         self.machines, self.placement = find_room(pins, settings, lease)
         self.contacts: dict[str, WorkerContact] = {}
         self.listeners: list[Listener] = []
@@ -217,7 +218,7 @@ class Pool:
             ) from error
 
     def _check_machines_of(self, names: Iterable[str]) -> None:
-        lasting = [machine for machine in live_machines() if not machine.draining]
+        lasting = lasting_machines(self.lease)
         for name in names:
             if (machine := self.placement[name]) not in lasting:
                 raise _MachineLostError(

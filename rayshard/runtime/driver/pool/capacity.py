@@ -25,7 +25,7 @@ def find_room(
     pins: Mapping[str, Pin] | None, settings: ClusterSettings, lease: Lease
 ) -> tuple[list[Machine], dict[str, Machine]]:
     """Ray's machines, and the one for each worker."""
-    machines = _lasting_machines(lease)
+    machines = lasting_machines(lease)
     # The autoscaler cannot be asked for a machine by its address, nor always by its labels.
     if pins and set(pins.values()) == {Pin()} and (more := _lacking(pins, machines, settings)):
         with lease.calls():
@@ -57,7 +57,7 @@ def find_room(
             noticed = True
             log.warning("Waiting up to %g s for CPUs that other work holds.", _BUSY_TIMEOUT_S)
         time.sleep(_BETWEEN_LOOKS_S)
-        machines = _lasting_machines(lease)
+        machines = lasting_machines(lease)
 
 
 def _grow(
@@ -89,7 +89,7 @@ def _grow(
                     # Ask again only if other work takes the CPUs first.
                     ask_at = now + _BUSY_NOTICE_S
             time.sleep(_BETWEEN_LOOKS_S)
-            machines, before = _lasting_machines(lease), lacking
+            machines, before = lasting_machines(lease), lacking
             lacking = _lacking(pins, machines, settings)
             if lacking < before or now > reported + _BETWEEN_REPORTS_S:
                 reported, joined = now, max(0, asked - lacking)
@@ -122,6 +122,7 @@ def _place(
     return place_workers(pins, machines, settings.workers_per_node, settings.cpus_per_worker)
 
 
-def _lasting_machines(lease: Lease) -> list[Machine]:
+def lasting_machines(lease: Lease) -> list[Machine]:
+    """Ray's live machines, less those that are draining."""
     with lease.calls():
         return [machine for machine in live_machines() if not machine.draining]
