@@ -36,7 +36,7 @@ from support.targets import Targets
 
 POLICIES = ("uncoded-balanced", "speculative", "replicated", "stream")
 # The documented errors of the simulated means, with room for noise: on average, and at worst.
-MOST_MEAN_ERROR, MOST_ERROR = 0.16, 0.5
+MOST_MEAN_ERROR, MOST_ERROR = 0.16, 0.35
 LAWS_S = 3.0
 TRIALS = 10_000
 BATCHES = 10
