@@ -51,6 +51,8 @@ CpusPerWorkerOption = Annotated[
 
 
 class _Warnings(logging.Handler):
+    """A logging handler that prints the runtime's warnings as the command's own."""
+
     def emit(self, record: logging.LogRecord) -> None:
         warn(record.getMessage())
 

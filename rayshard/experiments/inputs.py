@@ -18,6 +18,8 @@ _SEEDED_VECTORS = 3
 
 @dataclass(frozen=True)
 class Inputs:
+    """A master's matrix, and the vectors that its products take in turn."""
+
     matrix: Matrix
     vectors: tuple[np.ndarray, ...]
 

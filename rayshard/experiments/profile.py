@@ -46,7 +46,7 @@ _UNMEASURED = DelayLaw(shift=0.0, rate=1e9)
 
 @dataclass(frozen=True)
 class ProfileSettings:
-    """How long a profile measures, and how.
+    """The settings of a profile: how long it measures, and how.
 
     Laws are timed for `repeats` of each load, or for `seconds`, in turn or `together`. Then all
     nodes are watched for `watch_s`. Without that, a profile finds no stalls and no costs.

@@ -19,7 +19,7 @@ _DRAWS_AHEAD = 8
 
 @dataclass(frozen=True)
 class DelayLaw:
-    """How long one node takes per row of one master's matrix, at full shares.
+    """The law of the time that one node takes per row of one master's matrix, at full shares.
 
     `compute` and `link` are the two laws, whatever their kind. `latency` is paid once a round,
     whatever the load.

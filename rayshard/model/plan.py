@@ -124,7 +124,7 @@ class MasterPlan:
 
 @dataclass(frozen=True)
 class Plan:
-    """Which node computes which rows of each master's matrix.
+    """An assignment of the rows of each master's matrix to the nodes that compute them.
 
     `rayshard.plan` makes one by a policy, and `Plan.from_loads` from loads of your own. It can be
     given to `simulate`, `run`, `sweep` or an operator.

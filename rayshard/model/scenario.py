@@ -19,7 +19,7 @@ _Shared = TypeVar("_Shared")
 
 @dataclass(frozen=True)
 class Pin:
-    """Where an actor must run on a joined cluster: a node's address, its labels, or both."""
+    """A rule for where an actor runs on a joined cluster: a node's address, its labels, or both."""
 
     address: str | None = None
     labels: tuple[tuple[str, str], ...] = ()
@@ -27,7 +27,7 @@ class Pin:
 
 @dataclass(frozen=True)
 class Master:
-    """One task: a `rows` × `cols` matrix (the paper's L and S), from files or else seeded.
+    """A master and its `rows` × `cols` matrix (the paper's L and S), from files or else seeded.
 
     `law` is the master's own computing speed; without one it takes no share.
     """
@@ -56,7 +56,7 @@ class Worker:
 
 @dataclass(frozen=True)
 class Scenario:
-    """What is multiplied, by whom, and how slow each node is. `load_scenario` makes one.
+    """A set of masters and workers, with their matrices and delays. `load_scenario` makes one.
 
     Attributes:
         masters: Each has a `name`, `rows` and `cols`, and a `law` if it computes a share itself.

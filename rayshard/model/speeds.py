@@ -29,7 +29,7 @@ CHANGE_CHANCE = 3e-4
 
 
 class Sighting(NamedTuple):
-    """A node took from `least_s` to `most_s` over its first `chunks` chunks."""
+    """An observation that a node took from `least_s` to `most_s` over its first `chunks` chunks."""
 
     record: NodeRecord
     chunks: int
@@ -90,7 +90,7 @@ class Expectation:
 
 
 class SpeedFilter:
-    """Beliefs about the slowdown of each of `nodes` nodes, in constant memory."""
+    """A Bayesian filter for the slowdown of each of `nodes` nodes, in constant memory."""
 
     def __init__(self, nodes: int) -> None:
         # Small changes are likelier than large ones, and no change, or a recovery, likeliest.

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 @dataclass(frozen=True)
 class Stats:
+    """The mean and three quantiles of a delay, in seconds."""
+
     mean_s: float
     p50_s: float
     p95_s: float

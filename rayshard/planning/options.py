@@ -37,6 +37,8 @@ class PlanOptions:
 
 @dataclass(frozen=True)
 class Allocation:
+    """The result of a built-in policy: each master's plan, and notes for the user."""
+
     masters: tuple[MasterPlan, ...]
     notes: tuple[str, ...] = ()
 

@@ -113,7 +113,7 @@ def sweep(
 
 
 class _Study:
-    """What is done at every point."""
+    """The comparison of policies that a sweep makes at every point."""
 
     def __init__(
         self,

@@ -33,6 +33,8 @@ from rayshard.sweeps.result import Row
 
 
 class Way(Protocol):
+    """A way to compare policies at a point of a sweep: by simulation, or live."""
+
     def start(self, stack: ExitStack) -> None:
         """Get ready for a point. What all points share stays open on `stack`."""
 

@@ -53,7 +53,7 @@ class Change:
 
 @dataclass(frozen=True)
 class History:
-    """What befell one node. After a `change`, `stalls` holds only the time since.
+    """One node's stalls and lasting change. After a `change`, `stalls` holds only the time since.
 
     `timeline` has the same stalls, each with the speed that its turns on a core gave the node.
     Of the time `lost`, the part `noise` is no fault of the node's.

@@ -10,7 +10,7 @@ from rayshard.runtime.worker.monitor import Kernel
 
 @dataclass(frozen=True)
 class Sharing:
-    """Each node's group of cores, named for a machine in it, and the `cores` in each group."""
+    """A division of the nodes into `groups` that share cores, each named for a machine in it."""
 
     groups: dict[str, str]
     cores: dict[str, int]

@@ -16,7 +16,7 @@ _DAMAGE = re.compile(
 
 
 class DamageError(ValueError):
-    """A file contradicts itself."""
+    """The error for a file that contradicts itself."""
 
 
 @contextmanager

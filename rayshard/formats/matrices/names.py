@@ -23,7 +23,7 @@ def split_name(path: str | Path) -> tuple[Path, str | None]:
 
 @dataclass(frozen=True)
 class Wanted:
-    """What the user asks of `file`: a matrix or a vector, perhaps by `name`."""
+    """A request for a matrix or a vector in `file`, perhaps by `name`."""
 
     file: str
     name: str | None = None

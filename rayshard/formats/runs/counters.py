@@ -60,7 +60,7 @@ def counters_from_dict(fields: object) -> Counters:
 
 
 class CounterLog:
-    """The writer of such a file. When that is full, its intervals grow, and no count is lost.
+    """The writer of a file of kernel counters. A full file gets longer intervals, losing no count.
 
     A fault of the disk gives one warning and ends the log. It is never raised.
     """

@@ -22,7 +22,7 @@ _REVISION = b'"plan":'
 
 
 class Tail:
-    """The new whole lines of a file that grows, and that may be missing or be replaced.
+    """A reader of the new whole lines of a growing file, which may be missing or be replaced.
 
     It never reads more than the last `most_bytes`. After a replacement, lines come a second time.
     """
@@ -62,7 +62,7 @@ class Tail:
 
 
 class RunFollower:
-    """What is added to one run's folder. `head` is the run without its rounds.
+    """A reader of what is added to one run's folder. `head` is the run without its rounds.
 
     A line that cannot be read is skipped: a report, which reads them all, names it.
     """

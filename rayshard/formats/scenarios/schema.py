@@ -51,6 +51,8 @@ def _cells(value: Any) -> list[str]:
 
 
 class SampleFile(Table):
+    """A table that names a file of samples, and says how to read it."""
+
     file: FileName
     column: str | int | None = None
     unit: Literal["s", "ms", "us", "ns"] | None = None
@@ -67,6 +69,8 @@ Samples = Annotated[
 
 
 class SlowdownTable(Table):
+    """A worker's `slowdown` table."""
+
     from_round: Annotated[int, Field(ge=0)]
     factor: Rate
 
@@ -144,6 +148,8 @@ class NodeTable(Table):
 
 
 class MasterTable(NodeTable):
+    """One `[[masters]]` table."""
+
     serves_every_master = False
 
     rows: Side | None = None
@@ -154,6 +160,8 @@ class MasterTable(NodeTable):
 
 
 class WorkerTable(NodeTable):
+    """One `[[workers]]` table, which stands for `count` equal workers."""
+
     serves_every_master = True
 
     count: Annotated[int, Field(ge=1, le=MAX_WORKERS)] | None = None
@@ -167,6 +175,8 @@ class WorkerTable(NodeTable):
 
 
 class CostsTable(Table):
+    """The `[costs]` table."""
+
     task: Time = 0
     result: Time = 0
     decode: Time = 0
@@ -178,6 +188,8 @@ class CostsTable(Table):
 
 
 class SharedCoresTable(Table):
+    """One `[[shared_cores]]` table."""
+
     nodes: Annotated[list[Name], Field(min_length=1)]
     cores: Annotated[
         list[Rate],
@@ -187,6 +199,8 @@ class SharedCoresTable(Table):
 
 
 class ScenarioTable(Table):
+    """The top-level table of a scenario file."""
+
     format: int = FORMAT
     name: str | None = None
     unit: Unit

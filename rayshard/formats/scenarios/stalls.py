@@ -32,6 +32,8 @@ _ROUNDING = 1e-12
 
 
 class StallsTable(Table):
+    """A node's `stalls` table, for random stalls or for a recorded timeline."""
+
     every: Rate | None = None
     length: Rate | None = None
     spread: Time = 0

@@ -42,6 +42,8 @@ LinkRate = Annotated[
 
 
 class Table(BaseModel):
+    """A table of a scenario file, which refuses unknown keys."""
+
     model_config = ConfigDict(extra="forbid", strict=True)
 
     @model_validator(mode="before")

@@ -20,7 +20,7 @@ class _Held(Generic[T]):
 
 
 class PerProcess(Generic[T]):
-    """What `opener` gives, kept open for all threads until it is asked for in another version."""
+    """A value from `opener`, kept open for all threads until another version is asked for."""
 
     def __init__(self, opener: Callable[[], AbstractContextManager[T]]) -> None:
         self._opener = opener

@@ -38,7 +38,7 @@ logging.getLogger("gcsfs").addFilter(lambda _: not _REQUESTING.get())
 
 
 class MissingError(InputError):
-    """The object or its bucket does not exist."""
+    """The error for an object or a bucket that does not exist."""
 
     @classmethod
     def of(cls, url: str) -> "MissingError":
@@ -46,11 +46,11 @@ class MissingError(InputError):
 
 
 class RefusedError(InputError):
-    """The credentials give no right to the object."""
+    """The error for an object to which the credentials give no right."""
 
 
 class _CredentialsError(InputError):
-    """The client has no valid credentials, though a new client may find some."""
+    """The error for a client without valid credentials. A new client may find some."""
 
 
 def request(url: str, ask: Callable[[Provider], T]) -> T:

@@ -24,7 +24,7 @@ _PERHAPS_FAILED = re.compile(r"(?i:error)|.*\.\d.*")
 
 
 class Top:
-    """The first `records` of a file: `start` is the first that is data, which has `size` cells.
+    """The top of a file: its first `records`, whose data begins at `start` with `size` cells.
 
     `split_at_blanks` says that a name of several words has come apart.
     """

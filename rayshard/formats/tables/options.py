@@ -7,7 +7,7 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class TableOptions:
-    """The user's word on a table. What is None is judged from the table itself."""
+    """The user's options for reading a table. Any that is None is judged from the table itself."""
 
     # The lines are row, column and perhaps value, counted from this number.
     triplets: int | None = None

@@ -14,7 +14,7 @@ _HALVINGS_UNDER_STALLS = 24
 
 
 class Clocks(NamedTuple):
-    """How stalls stretch the nodes' time.
+    """The conversions between the time that passes and the work that stalls leave each node.
 
     `work_by` takes times of shape (trials, 1), and gives the seconds of work that each node has
     had by then. `time_for` is its inverse, for each node's own amount of work.

@@ -32,7 +32,7 @@ LEAST_LAPS, LEAST_SPELLS = 16, 30_000
 
 @dataclass(frozen=True)
 class Moments:
-    """When rounds start on the nodes' `timelines`, shape (trials,).
+    """The times at which rounds start on the nodes' `timelines`, shape (trials,).
 
     `luck`, from 0 to 1 and of the same shape, picks each round's entry of `SharedCores.cores`.
     A node that `owes` work from earlier rounds does that first.
@@ -102,7 +102,7 @@ def comes_evenly(plan: Plan, master_index: int) -> bool:
 
 
 class Ending(NamedTuple):
-    """How a round ended in each trial. The functions count up to the time when it had `enough`.
+    """The end of a round in each trial. The functions count up to the time when it had `enough`.
 
     `messages` are the tasks and results, and `parity_blocks` those that must be decoded.
     """

@@ -26,7 +26,7 @@ FAILURE_WEIGHT = 0.2
 
 
 class OperatorAdapter:
-    """A learner of the workers' speeds, which has `respread` (plan, speeds) match them.
+    """A learner of the workers' speeds. It calls `respread` (plan, speeds) for a plan to match.
 
     Each worker is compared with the others in the same product, so a wider batch or a busy
     machine that slows them all alike changes nothing. The first `plan` was made for `speeds`.

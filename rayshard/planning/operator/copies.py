@@ -42,7 +42,7 @@ def _shares(plan: MasterPlan, team: Team) -> dict[str, list[int]]:
 
 
 class _Spares:
-    """Who holds the `copies` spare copies of each block. Workers go by their number."""
+    """An assignment of `copies` spare copies of each block to workers, which go by their number."""
 
     def __init__(self, shares: dict[str, list[int]], team: Team, copies: int) -> None:
         self._numbers = {worker: number for number, worker in enumerate(shares)}

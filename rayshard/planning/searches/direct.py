@@ -63,13 +63,15 @@ def whole_shards(
 
 @dataclass(frozen=True)
 class _Candidate:
+    """A choice of shares and of each master's loads, with its score."""
+
     shares: np.ndarray
     shards: tuple[Shards, ...]
     score: float
 
 
 class _Search:
-    """Loads and shares for fixed teams, each improved in turn with the other held still."""
+    """A search that improves the loads and the shares of fixed teams in turn."""
 
     def __init__(self, pool: Pool, trials: Trials, shares: np.ndarray) -> None:
         self.pool, self.options, self.first_shares = pool, pool.options, shares

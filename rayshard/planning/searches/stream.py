@@ -126,7 +126,7 @@ class _FluidCost:
 
 
 class _Tuner:
-    """One master's plans, each named by its steps on the three ladders above."""
+    """A search among one master's plans, by steps in redundancy, chunk size and block count."""
 
     def __init__(self, team: Team, trials: Trials) -> None:
         self.team, self.trials, self.options = team, trials, trials.options

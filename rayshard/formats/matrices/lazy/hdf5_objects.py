@@ -75,7 +75,7 @@ def _child_nodes(node: bytes) -> list[int]:
 
 
 class ChunkPlaces:
-    """Where a dataset's chunks lie in its file, in their order along an `axis`."""
+    """The places of a dataset's chunks in its file, in their order along an `axis`."""
 
     def __init__(self, array: Any, axis: int) -> None:
         found: list[tuple[int, int, int]] = []

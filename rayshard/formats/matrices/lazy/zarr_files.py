@@ -52,6 +52,8 @@ def open_node(zarr: Any, files: ZarrFiles, name: str) -> Any:
 @cache
 def _store_class(zarr: Any) -> Any:
     class Store(zarr.abc.store.Store):
+        """A read-only Zarr store that reads from `files`."""
+
         supports_writes = supports_deletes = supports_partial_writes = False
         supports_listing = True
 

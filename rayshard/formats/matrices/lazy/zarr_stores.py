@@ -124,6 +124,8 @@ def _cut_at_chunks(start: int, stop: int, length: int) -> list[slice]:
 
 
 class _Held(Place):
+    """A Zarr node that the program has already opened."""
+
     library = "zarr"
 
     def __init__(self, label: str, node: Any) -> None:

@@ -22,7 +22,7 @@ _SPARK_VECTOR = ["type", "size", "indices", "values"]
 
 @dataclass(frozen=True)
 class Columns:
-    """Column `names`, with the `widths` that they take in a row of the matrix.
+    """The columns of a table: their `names`, and the `widths` that they take in a matrix row.
 
     They are `plain` if Arrow can put them side by side itself.
     """

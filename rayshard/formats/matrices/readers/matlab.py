@@ -37,6 +37,8 @@ _Element = tuple[int, memoryview]
 
 @dataclass(frozen=True)
 class _Array:
+    """An array in a MATLAB file: its flags, its shape and the elements that hold its data."""
+
     flags: int
     shape: tuple[int, ...]
     parts: list[_Element]

@@ -35,6 +35,8 @@ _PLAIN_HEAD = re.compile(
 
 @dataclass(frozen=True)
 class _Header:
+    """The banner and the size line of a Matrix Market file."""
+
     layout: str
     field: str
     symmetry: str

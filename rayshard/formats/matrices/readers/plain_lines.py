@@ -48,7 +48,7 @@ def count_plain_lines(block: bytes, indices: int, values: int) -> int | None:
 
 
 class _Characters:
-    """Where the characters of a text stand, as sets of positions."""
+    """A block of text whose characters can be looked up as sets of positions."""
 
     def __init__(self, block: bytes) -> None:
         self.block, self.text = block, np.frombuffer(block, np.uint8)
