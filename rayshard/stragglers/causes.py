@@ -19,31 +19,32 @@ _LEAST_PAUSED_TICKS, _LEAST_HEALTHY_TICKS = 2, 4
 _FAULTS_A_SECOND, _LEAST_FAULTS = 100, 20
 _LEAST_UNREACHABLE_S, _LEAST_UNANSWERED_S = 0.5, 1.8
 
+_LATENESS = "the time by which it was late"
 # In the order tried. The first three make a process look paused or short of cores as well.
 _COUNTERS: dict[str, tuple[Cause, str]] = {
     "throttled": ("quota", "its control group was throttled"),
     "stolen": ("steal", "the hypervisor withheld its cores"),
-    "paging": ("memory", "the kernel was waiting for memory"),
+    "paging": ("memory", "processes in its container or on its machine waited for memory"),
     "paused": ("paused", "its process was neither running nor ready to run"),
     "waiting": ("cpu", "it was ready to run but had no core"),
 }
 _VERDICTS: dict[Cause, str] = {
     "paused": "was paused",
     "cpu": "waited for a core",
-    "quota": "was held by a CPU quota",
+    "quota": "was held up by a CPU quota",
     "steal": "lost time to the hypervisor",
-    "memory": "was paging",
-    "network": "was behind a slow or broken link",
+    "memory": "was short of memory",
+    "network": "probably had a slow or broken link",
     "injected": "straggled on purpose",
-    "unknown": "straggled for an unknown cause",
+    "unknown": "straggled for an unknown reason",
 }
 REMEDIES: dict[Cause, str] = {
     "paused": "Look for what stops it: a signal, a frozen container, or a VM that is being moved.",
     "cpu": "Move the competing load off that machine, or reserve cores with cpus_per_worker.",
     "quota": "Raise the container's CPU limit, or remove it.",
     "steal": (
-        "If this is a burstable VM, it is out of credits: choose a type with cores of its own. "
-        "Otherwise its host is overloaded, so replace the VM."
+        "If this is a burstable VM, it may be out of credits: choose a type with cores of its own. "
+        "Otherwise its host is probably overloaded, so replace the VM."
     ),
     "memory": "Give that machine or its container more memory, or give it smaller shards.",
     "network": "Check that machine's link, and what else uses it.",
@@ -52,7 +53,7 @@ REMEDIES: dict[Cause, str] = {
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """A straggler's `cause` and machine. `evidence` is a clause, and `remedy` whole sentences."""
+    """An explanation of why a node straggled. `evidence` is a clause, and `remedy` is sentences."""
 
     cause: Cause
     host: str | None
@@ -78,7 +79,7 @@ def diagnose(
     for node, own in late.items():
         cause, seen = _Case(evidence, node, own, masters).judge()
         if node in injected and cause != "paused":
-            cause, seen = "injected", "the scenario gives it these delays"
+            cause, seen = "injected", "its delays were injected from the scenario"
         host = evidence.host(node, own) or hosts.get(node)
         found[node] = Diagnosis(cause, host, seen, REMEDIES.get(cause))
     return found
@@ -106,7 +107,7 @@ def _unheard(evidence: Evidence, node: str, since: float) -> tuple[Cause, str] |
 
 
 class _Case:
-    """The question of one straggler's cause, with the evidence on it."""
+    """The search for one straggler's cause in the evidence on it."""
 
     def __init__(
         self, evidence: Evidence, node: str, late: Lateness, masters: Collection[str]
@@ -136,18 +137,19 @@ class _Case:
         since = last_heard or self._late.spans[0][0]
         if self._mostly_after(since) and (found := _unheard(self._evidence, self._node, since)):
             return found
-        return "unknown", "its kernel's counters are missing for that time"
+        return "unknown", "its kernel's counters are missing for the time when it was late"
 
     def _held_up(self) -> tuple[Cause, str] | None:
         for name, (cause, seen) in _COUNTERS.items():
             excess = self._excess(name)
             if excess and self._explains(name, excess):
-                return cause, f"{seen} for {min(excess.share, 1):.0%} of the time that it lost"
+                share = min(excess.share, 1)
+                return cause, f"{seen}, which explains {share:.0%} of {_LATENESS}"
             faults = self._excess("faults") if name == "paging" and not excess else None
             if faults and faults.amount >= _LEAST_FAULTS and faults.share >= _FAULTS_A_SECOND:
                 return "memory", (
                     f"it read {faults.amount:,.0f} pages back from disk in the "
-                    f"{format_time(faults.lost_s)} that it lost"
+                    f"{format_time(faults.lost_s)} by which it was late"
                 )
         return None
 
@@ -171,18 +173,19 @@ class _Case:
                 "it had a core and was busy, so it may have other work or a slower CPU",
             )
         if not (found["waiting"] and ticks):
-            return "unknown", "its kernel does not count the waits for a core"
+            return "unknown", "its kernel does not record the time spent waiting for a core"
         if ticks.lost_s < _LEAST_HEALTHY_TICKS * TICK_S:
             return (
                 "unknown",
-                f"{format_time(ticks.lost_s)} of lost time is too little to show a cause",
+                f"its counters cover only {format_time(ticks.lost_s)} of lateness, which is too "
+                "little to show a cause",
             )
         most = max(excess.share for excess in found.values() if excess)
         host = self._evidence.host(self._node, self._late)
         remote = any(self._evidence.host(master) not in (host, None) for master in others)
         if most >= _CLEARS or not remote or self._node in self._masters:
-            return "unknown", "none of its kernel's counters accounts for the time that it lost"
+            return "unknown", f"none of its kernel's counters explains enough of {_LATENESS}"
         return "network", (
-            f"it was awake and had cores and memory to spare for {1 - most:.0%} of the time that "
-            "it lost"
+            f"none of its kernel's counters explains more than {most:.0%} of {_LATENESS}, which "
+            "points to the network"
         )

@@ -20,7 +20,7 @@ _NEVER_USUAL = ("late", "paused")
 
 @dataclass(frozen=True)
 class Lateness:
-    """When a node was late, as pairs of Unix times in order, and the `part` of that it lost."""
+    """The `spans` of Unix time in which a node was late, in order, and the `part` that it lost."""
 
     spans: Sequence[tuple[float, float]]
     part: float = 1.0

@@ -38,7 +38,7 @@ _ALIKE = 3
 
 @dataclass(frozen=True)
 class StallGroup:
-    """So many stalls of like length, and their mean."""
+    """A group of stalls of similar length: their `count` and their mean length."""
 
     count: int
     length_s: float
@@ -77,13 +77,13 @@ class Straggler:
 
 @dataclass(frozen=True)
 class Judgement:
-    """What a window shows of its nodes.
+    """The verdict on a window's nodes: which of them straggled, and at what cost.
 
     Attributes:
         stragglers: Those to blame, costliest first.
         stalls: The stalls of those that have more than background noise.
         held_masters: The masters among them that were themselves held up, so that no node's
-            answer was read. No code hides that.
+            answer was read. Coding cannot hide that.
         slowdowns: Each node's time per row over the median node's, where the window shows it.
         costs: What straggling cost each policy.
     """

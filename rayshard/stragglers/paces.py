@@ -20,7 +20,7 @@ _LEAST_CHANGE = 1.25
 
 @dataclass(frozen=True)
 class SlowSpell:
-    """Rounds in which a node took `slowdown` times as long as the median one.
+    """A stretch of rounds in which a node took `slowdown` times as long as the median one.
 
     In place of a round, None is an end of the window.
     """

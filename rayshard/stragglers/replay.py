@@ -20,7 +20,7 @@ _HELD_UP = 0.25
 
 @dataclass(frozen=True)
 class Cost:
-    """A policy's mean delay as measured and with no stragglers.
+    """The cost of straggling to a policy: its mean delay as measured, and with no stragglers.
 
     `by_node` shares out the gap, and `held_up` counts the rounds that each node held up.
     """
@@ -74,7 +74,7 @@ def straggling_cost(
 
 
 class _Norm:
-    """What the median node of one master achieves."""
+    """The pace and wait of one master's median node, against which rounds are replayed."""
 
     def __init__(self, series: Series, master_index: int, apart: bool, shipping: Shipping) -> None:
         self._shipped_s = partial(shipping.seconds, series.policy, master_index)

@@ -12,7 +12,7 @@ from rayshard.stragglers.window import Window
 
 
 class Shipping:
-    """The time on each master's link. It is none under injected delays, whose draws include it."""
+    """An estimate of the time on each master's link. It is 0 if injected delays include it."""
 
     def __init__(self, window: Window) -> None:
         self._plans = {plan.policy: plan for plan in window.plans}

@@ -29,7 +29,7 @@ _UNUSUAL_STEP, _MOST_UNUSUAL = 3, 0.25
 
 @dataclass(frozen=True)
 class Slowdown:
-    """A node's mean time over the median node's, and whether that makes it slow."""
+    """The ratio of a node's mean time to the median node's, and whether that makes it slow."""
 
     factor: float
     slow: bool

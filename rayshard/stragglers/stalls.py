@@ -32,7 +32,7 @@ class Stall:
 
 
 class Sighting(NamedTuple):
-    """What a master saw of one node in one round. A `turn` counts every round, seen or not.
+    """A master's observation of one node in one round. A `turn` counts every round, seen or not.
 
     From the round's `start_s`, the task was `sent_s` later, if at all, results came at the
     `arrivals_s`, and the master stopped waiting after `lasted_s`. A node that is doing well answers
@@ -77,6 +77,8 @@ def merged(stalls: Iterable[Stall]) -> list[Stall]:
 
 
 class _Follower:
+    """A state machine that turns one node's sightings, in order, into its `stalls`."""
+
     def __init__(self, start_of_turn: Callable[[int], float], longest_gap_s: float) -> None:
         self.stalls: list[Stall] = []
         self._start_of_turn = start_of_turn

@@ -85,7 +85,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Window:
-    """Rounds in the order played, with their plans and the kernels' counters for that time.
+    """A stretch of rounds in the order played, with their plans and the kernels' counters.
 
     Attributes:
         plans: Each policy's plan at the start. `revisions` replace them.

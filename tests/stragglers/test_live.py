@@ -87,7 +87,7 @@ def test_a_paused_master_is_named_in_place_of_its_workers(statuses):
     found = statuses(run, ticks_of("m0", pauses, 7))
     assert not any(named(found[second]) for second in range(2, 7))
     assert found[6].operators[0].cause == "paused"
-    assert "The master of m0 is held up (paused)" in repr(found[6])
+    assert "The master of m0 is held up (cause: paused)" in repr(found[6])
 
 
 @pytest.mark.parametrize(

@@ -11,13 +11,14 @@ from rayshard.units import format_time
 State = Literal["up", "silent", "starting", "draining", "lost"]
 
 _NONE = "-"
+_LEGEND = "Speed 1 is the median worker's. Percentages are of the mean time of a recent product."
 # A header, and then the rows.
 _Table = Sequence[Sequence[str]]
 
 
 @dataclass(frozen=True)
 class WorkerStatus:
-    """One worker over the last few seconds.
+    """The status of one worker over the last few seconds.
 
     Attributes:
         state: "silent" is a worker that should be up, but has stopped answering.
@@ -37,7 +38,7 @@ class WorkerStatus:
 
 @dataclass(frozen=True)
 class TimeShares:
-    """Where the time of recent products went, in shares that add up to 1.
+    """A breakdown of the time of recent products, in shares that add up to 1.
 
     `computing` and `messages` are the median worker's. `waiting` is for the later ones.
     """
@@ -50,7 +51,7 @@ class TimeShares:
 
 @dataclass(frozen=True)
 class OperatorStatus:
-    """One operator, by its master's name, or one policy of a run.
+    """The status of one operator, named after its master, or of one policy of a run.
 
     Attributes:
         products: How many it has made. `failures` raised an error.
@@ -74,7 +75,7 @@ class OperatorStatus:
 
 @dataclass(frozen=True, repr=False)
 class Status:
-    """A cluster's `workers` and `operators` `at` a Unix time. It prints as two tables."""
+    """A snapshot of a cluster's `workers` and `operators` `at` a Unix time. It prints as tables."""
 
     at: float
     workers: tuple[WorkerStatus, ...]
@@ -101,9 +102,14 @@ class Status:
         return [workers, operators] if self.operators else [workers]
 
     def _notes(self) -> list[str]:
-        lines = [f"{w.name} straggles: {w.evidence}." for w in self.workers if w.straggling]
+        lines = [_LEGEND] if any(o.time for o in self.operators) else []
         lines += [
-            f"The master of {o.name} is held up ({o.cause}), which no code hides."
+            f"{w.name} straggles{' for an unknown reason' * (w.cause == 'unknown')}: {w.evidence}."
+            for w in self.workers
+            if w.straggling
+        ]
+        lines += [
+            f"The master of {o.name} is held up (cause: {o.cause}), and coding cannot hide that."
             for o in self.operators
             if o.cause
         ]

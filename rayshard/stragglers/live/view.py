@@ -35,9 +35,9 @@ class Presence(NamedTuple):
 
 
 class Activity(NamedTuple):
-    """An operator's totals, as in `OperatorStatus`, and the `rounds` of each kind of product.
+    """A record of an operator's totals, as in `OperatorStatus`, and of its recent `rounds`.
 
-    The policies of a run share their rounds, so each names its `policy`.
+    Each kind of product has its own rounds. A run's policies share theirs, so `policy` picks one.
     """
 
     name: str
