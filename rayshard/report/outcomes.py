@@ -29,7 +29,7 @@ ROUNDS_NEEDED = {"p95": 59, "p99": 299}
 
 @dataclass(frozen=True)
 class Work:
-    """Rows sent out in a mean round, by their fate, and the share of busy time that was wasted."""
+    """A tally of a mean round's rows by their fate, with the share of busy time that was wasted."""
 
     used: float
     unused: float
@@ -51,7 +51,7 @@ class Work:
 
 @dataclass(frozen=True)
 class Outcome(Series):
-    """One policy in one run, with what was predicted of it.
+    """The results of one policy in one run, with what was predicted of it.
 
     `laws_known` is False where the plan's scenario holds only placeholders, or laws of another
     product. `among` are all the plans that took turns in the run.

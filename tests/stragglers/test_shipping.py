@@ -63,7 +63,7 @@ def test_a_winner_that_used_no_worker_is_not_advised(rounds):
     loads = {"uncoded": {"w1": 14, "w2": 13, "w3": 13}, "stream": {"m0": 40}}
     findings = findings_of(shipping_run(loads, rounds))
     text = " ".join(findings.sentences)
-    assert "stream left the workers idle: they computed 0%" in text
+    assert "stream left the workers idle or underused: they computed 0% of the rows" in text
     assert "--mode resident --workers-only" in text
     assert "Use " not in text
     assert findings.advice.policy is findings.advice.coding is None

@@ -25,7 +25,7 @@ _SPARSE_FILL = 0.9
 
 @dataclass(frozen=True)
 class Advice:
-    """What to use, as a `text` and as figures.
+    """A recommendation of what to use, as a `text` and as figures.
 
     `coding` says whether redundancy is advised, and is None where the run cannot tell.
     `memory_factor` is the size of the shards over that of the matrices. A run too short to advise
@@ -42,6 +42,8 @@ class Advice:
 
 
 class Adviser:
+    """The rules that turn one run's stragglers and winner into `Advice`."""
+
     def __init__(self, run: SavedRun, outcomes: Sequence[Outcome]) -> None:
         self._run = run
         self._outcomes = {outcome.policy: outcome for outcome in outcomes}
@@ -59,8 +61,8 @@ class Adviser:
         stragglers = [straggler for straggler in judged.stragglers if straggler.node not in held]
         if held and not stragglers:
             return Advice(
-                "No worker straggled. The master itself was held up, and no code hides that. "
-                "Give it a quieter machine, or find what stops it.",
+                "No worker was found to straggle. The master itself was held up, and coding cannot "
+                "hide that. Give the master a quieter machine, or find what stops it.",
                 coding=False,
             )
         tolerate = self._stalled_at_once({n: s for n, s in judged.stalls.items() if n not in held})
@@ -68,15 +70,19 @@ class Adviser:
         if comparison:
             return self._best_policy(comparison, tolerate if tolerate and possible else None)
         if not possible:
-            text = "All workers stall at once, which no coding hides. Look for what they share."
+            every = "machine" if self._on_machines else "worker"
+            text = (
+                f"At times, stalls struck every {every} at once, and coding cannot hide that. "
+                "Look for a cause that they share."
+            )
             return Advice(text, coding=False)
         if tolerate:
             return self._tolerance(tolerate)
         if stragglers and all(straggler.kind == "steady" for straggler in stragglers):
             return self._balance(stragglers)
         return Advice(
-            "The delays are irregular, so coding may pay. To find out, compare two policies: "
-            "rayshard run SCENARIO -p uncoded-balanced -p stream."
+            "The delays show no clear pattern. To find out whether coding pays, compare two "
+            "policies: rayshard run SCENARIO -p uncoded-balanced -p stream."
         )
 
     def _balance(self, slow: Sequence[Straggler]) -> Advice:
@@ -90,7 +96,7 @@ class Adviser:
             for own in loads
         ):
             text = (
-                f"Keep {plan.policy}, which already gives the slow nodes less load. Its shards "
+                f"Keep {plan.policy}, which already gives the slow nodes fewer rows. Its shards "
                 f"take {self._price(stored_factor(plan))}."
             )
             size = round(stored_factor(plan) * self._matrix_bytes)
@@ -98,15 +104,15 @@ class Adviser:
         how = "adapt=True" if self._run.from_operator else "--adapt or a new profile"
         if self._run.from_operator and self._run.settings.get("tolerate") is None:
             how = "a new profile and a policy such as stream"
-        text = f"Give the slow nodes less load, with {how}. That needs no more redundancy."
+        text = f"Give the slow nodes fewer rows, with {how}. That needs no extra redundancy."
         return Advice(text, coding=False)
 
     def _no_coding(self, comparison: Comparison | None) -> Advice:
         size = round(self._matrix_bytes)
         if self._run.from_operator:
             text = (
-                f"Use no coding: tolerate=0 stores only the matrix, {format_bytes(size)}. "
-                "Keep a higher tolerate only to ride out a worker's failure."
+                f"Use no coding: tolerate=0 stores only the matrix itself ({format_bytes(size)}). "
+                "Set tolerate higher only as insurance against a worker's failure."
             )
             return Advice(text, False, None, 0, 1.0, size)
         plain = [o for o in self._outcomes.values() if not is_redundant(o.plan)]
@@ -114,11 +120,11 @@ class Adviser:
         plain = [o for o in plain if len(o.finished) == len(o.rounds)]
         policy = min(plain, key=lambda o: o.stats.mean_s).policy if plain else "uncoded-balanced"
         text = (
-            f"Use no coding: {policy}, or tolerate=0 in an operator. The shards then take only "
-            f"{format_bytes(size)}."
+            f"Use no coding: choose the policy {policy}, or tolerate=0 in an operator. The shards "
+            f"then take only {format_bytes(size)} of memory."
         )
         if comparison and any(lead.policy == policy and lead.clear for lead in comparison.others):
-            text += f" {comparison.winner} was faster here, but not by escaping stragglers."
+            text += f" {comparison.winner} was faster here, but no straggler explains its lead."
         return Advice(text, False, policy, 0, 1.0, size)
 
     def _best_policy(self, comparison: Comparison, tolerate: int | None) -> Advice:
@@ -127,11 +133,15 @@ class Adviser:
         good += [lead.policy for lead in sound if lead.ratio <= _NEARLY_AS_FAST]
         plan = min((self._outcomes[name].plan for name in good), key=stored_factor)
         size = round(stored_factor(plan) * self._matrix_bytes)
-        why = "" if plan.policy == comparison.winner else ", which is nearly as fast and smaller"
+        why = ", which is nearly as fast as the winner and needs less memory"
+        why *= plan.policy != comparison.winner
         text = f"Use {plan.policy}{why}. Its shards take {self._price(stored_factor(plan))}."
         if tolerate:
             price = self._price(self._factor(tolerate))
-            text += f" In an operator, tolerate={tolerate} hides these stalls. That takes {price}."
+            text += (
+                f" In an operator, tolerate={tolerate} would hide most of the time spent in these "
+                f"stalls, and its shards would take {price}."
+            )
         coding = is_redundant(plan) or bool(tolerate)
         return Advice(text, coding, plan.policy, tolerate, stored_factor(plan), size)
 
@@ -142,7 +152,7 @@ class Adviser:
         most = counted(tolerate, "machine" if self._on_machines else "worker")
         text = (
             f"{verb} tolerate={tolerate}{where}, because stalls seldom struck more than {most} at "
-            f"once. Its shards take {self._price(factor)}."
+            f"once. The shards then take about {self._price(factor)}."
         )
         return Advice(text, True, None, tolerate, factor, round(factor * self._matrix_bytes))
 
@@ -155,7 +165,8 @@ class Adviser:
         return parity
 
     def _price(self, factor: float) -> str:
-        return f"{format_bytes(factor * self._matrix_bytes)} ({factor:.2f} times the matrix's size)"
+        size = format_bytes(factor * self._matrix_bytes)
+        return f"{size} of memory ({factor:.2f} times the matrix's size)"
 
     def _stalled_at_once(self, stalls: dict[str, list[Stall]]) -> int:
         """The most failure domains that were stalled together for any time worth hiding."""

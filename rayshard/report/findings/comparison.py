@@ -20,7 +20,7 @@ _MOST_BLOCKS = 30
 
 @dataclass(frozen=True)
 class Lead:
-    """A policy's delay over another's, as a `ratio` with its 95% interval from `low` to `high`.
+    """The `ratio` of one policy's delay to another's, with its 95% interval from `low` to `high`.
 
     If the policy `failed` in some rounds, its true ratio may be higher.
     """
@@ -38,7 +38,7 @@ class Lead:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The policy with the least `statistic` of the delay, and the `others`, closest first."""
+    """A ranking of policies by a `statistic` of the delay: the `winner`, then the `others`."""
 
     statistic: str
     winner: str
@@ -47,7 +47,7 @@ class Comparison:
 
 
 class NoVerdict(NamedTuple):
-    """Why a run that had rounds enough names no winner, and what to do about it."""
+    """The reason why a run with enough rounds names no winner, and what to do about it."""
 
     reason: str
     advice: str
@@ -81,17 +81,17 @@ def no_verdict(outcomes: Sequence[Outcome], objective: str) -> NoVerdict | None:
         return None
     if (fair := len(fair_rounds(outcomes))) < LEAST_ROUNDS:
         return NoVerdict(
-            f"No winner can be named. Only {counted(fair, 'round')} compared the policies fairly, "
-            f"and it takes {LEAST_ROUNDS}.",
+            f"No winner can be named. A fair comparison needs {LEAST_ROUNDS} rounds in which no "
+            f"master computed a lost node's rows, and this run has {fair}.",
             "Run again with every node answering, or with a longer --patience.",
         )
     judged = _Judged(outcomes, objective)
     if not judged.is_lower_bound(best := int(judged.scores.argmin())):
         return None
     return NoVerdict(
-        f"No winner can be named. {outcomes[best].policy} led with a {judged.statistic} of "
-        f"{format_time(judged.scores[best])}, but its failed rounds count only as their deadline, "
-        "and might have taken far longer.",
+        f"No winner can be named. {outcomes[best].policy} led with a {judged.statistic} delay of "
+        f"{format_time(judged.scores[best])}, but that counts its failed rounds as ending at the "
+        "deadline. They might have taken far longer.",
         "Run again with a longer --deadline, so that every round ends.",
     )
 
@@ -101,15 +101,15 @@ def unfairness(outcomes: Sequence[Outcome]) -> Iterator[str]:
     for outcome in outcomes:
         if failed := len(outcome.rounds) - len(outcome.finished):
             yield (
-                f"{outcome.policy} failed in {counted(failed, 'round')}. Each counts as its "
-                "deadline, so the true delays may be longer."
+                f"{outcome.policy} failed in {counted(failed, 'round')}. A failed round counts as "
+                "ending at the deadline, so this policy's true delays may be longer."
             )
         if escaped := sum(record.escaped_injection for record in outcome.rounds):
             left_out = " Those rounds are left out of the comparison." * (len(outcomes) > 1)
             yield (
                 f"In {counted(escaped, 'round')} of {outcome.policy}, a master computed a lost "
-                "node's rows itself, free of injected delay, so that policy looks quicker than it "
-                f"is.{left_out}"
+                "node's rows itself, free of injected delay. So the policy may look quicker than "
+                f"it is.{left_out}"
             )
 
 

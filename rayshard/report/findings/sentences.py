@@ -19,24 +19,23 @@ _NEGLIGIBLE = 0.01
 _MUCH_OVERHEAD, _MUCH_HEAVY_WORK = 1.5, 0.2
 _FAR_FROM_PREDICTED = 1.25
 _TIMES = {1: "once", 2: "twice"}
-_SOURCES = {"model": "drawn from the scenario's laws", "trace": "replayed from the scenario"}
+_SOURCES = {"model": "drawn at random", "trace": "replayed from samples"}
 
 
 def origin(run: SavedRun, outcomes: Sequence[Outcome], clock: Clock) -> str:
     rounds = min(len(outcome.rounds) for outcome in outcomes)
-    span = f"in {clock.ends[-1]:,.2f} s"
-    extent = (
-        f"It played {counted(rounds, 'round')}{' of each policy' * (len(outcomes) > 1)} {span}."
-    )
+    span = f"over a span of {clock.ends[-1]:,.2f} s"
+    extent = f"It ran {counted(rounds, 'round')}{' of each policy' * (len(outcomes) > 1)} {span}."
     if run.from_operator:
         made = products_made(run)
-        sample = f", and a sample of {rounds:,} was recorded" * (rounds < made)
-        extent = f"It made {counted(made, 'product')} {span}{sample}."
+        sample = f", and saved {rounds:,} of them" * (rounds < made)
+        extent = f"It made {counted(made, 'product')} {span}{sample}. Each product is one round."
     if not run.injected:
-        return f"This run met real delays: none were injected. {extent}"
+        return f"This run had no injected delays. {extent}"
     source = _SOURCES.get(run.settings["delays"], "as the scenario says")
     return (
-        f"This run's delays were injected ({source}), so they say nothing of this cluster. {extent}"
+        f"This run had delays injected from its scenario ({source}), so it does not show how this "
+        f"cluster straggles. {extent}"
     )
 
 
@@ -44,49 +43,49 @@ def tolerance_changes(run: SavedRun) -> list[str]:
     """What an operator with an automatic tolerance decided."""
     if run.settings.get("tolerate") != "auto":
         return []
-    return run.settings.get("tolerance_changes") or ["Its automatic tolerance never changed."]
+    return run.settings.get("tolerance_changes") or ["The automatic tolerance never changed."]
 
 
 def ranking(outcomes: Sequence[Outcome], comparison: Comparison | None) -> Iterator[str]:
     if comparison:
         winner, (second, *rest) = comparison.winner, comparison.others
-        score = f"a {comparison.statistic} of {format_time(comparison.delay_s)}"
+        score = f"a {comparison.statistic} delay of {format_time(comparison.delay_s)} per round"
         verdict = f"{winner} won, with {score}"
         if not second.clear:
-            verdict = f"No policy clearly won. {winner} led with {score}, which may be chance"
-        leads = "; ".join(map(_lead, [second, *rest[-1:]]))
-        yield f"{verdict}: {leads}."
+            verdict = f"No policy clearly won. {winner} led, perhaps by chance, with {score}"
+        leads = " ".join(map(_lead, ("runner-up", "slowest"), [second, *rest[-1:]]))
+        yield f"{verdict}. {leads}"
     elif len(outcomes) > 1:
         yield f"No winner can be named from fewer than {LEAST_ROUNDS} rounds of each policy."
     else:
         (only,) = outcomes
         tails = {"p95": only.stats.p95_s, "p99": only.stats.p99_s}
         known = [f"{name} {format_time(s)}" for name, s in tails.items() if only.supports(name)]
-        mean = f"{only.policy} took {format_time(only.stats.mean_s)} on average"
+        mean = f"A round of {only.policy} took {format_time(only.stats.mean_s)} on average"
         yield mean + (f" ({', '.join(known)})." if known else ".")
     lacking = [
-        f"a {name} (it takes {needed} rounds)"
+        f"a {name} (which needs {needed})"
         for name, needed in ROUNDS_NEEDED.items()
         if not all(outcome.supports(name) for outcome in outcomes)
     ]
     if lacking:
-        yield f"There are too few rounds for {' or '.join(lacking)}."
+        yield f"The record has too few rounds for {' or '.join(lacking)}."
 
 
-def _lead(lead: Lead) -> str:
+def _lead(place: str, lead: Lead) -> str:
     interval = f"95% interval {lead.low:.2f} to {lead.high:.2f}"
     least = "at least " * lead.failed
-    return f"{lead.policy} took {least}{lead.ratio:.2f} times as long ({interval})"
+    return f"The {place}, {lead.policy}, took {least}{lead.ratio:.2f} times as long ({interval})."
 
 
 def idleness(outcome: Outcome) -> str:
     why = "shipping a row costs more than multiplying it"
     if outcome.plan.mode == "resident":
-        why = "asking a worker costs more than its share of so small a product"
+        why = "a product is so small that asking a worker takes longer than computing its rows"
     return (
-        f"{outcome.policy} left the workers idle: they computed {outcome.worker_share:.0%} of "
-        f"the rows, and the master the rest. A plan does that when {why}. Its delay then says "
-        "little about the workers."
+        f"{outcome.policy} left the workers idle or underused: they computed "
+        f"{outcome.worker_share:.0%} of the rows used, and the master computed the rest. That can "
+        f"happen when {why}. So this policy's delay says little about the workers."
     )
 
 
@@ -97,31 +96,33 @@ def headroom(costs: dict[str, Cost], calm: bool) -> str:
     if calm:
         saving = max(costs[hurt].saving, 0)
         return (
-            f"No node straggled. If all were exactly as quick as the median one, rounds would be "
-            f"at most {saving:.0%} shorter."
+            "No straggler was found. If no node were ever slower than the median node, a mean "
+            f"round would take up to {saving:.0%} less time."
         )
     parts = [
-        f"{policy} would take {format_time(cost.calm_s)} in place of "
-        f"{format_time(cost.measured_s)} ({cost.saving:.0%} less)"
+        f"{policy} would take about {format_time(cost.calm_s)} instead of "
+        f"{format_time(cost.measured_s)} ({cost.saving:.0%} less time)"
         if cost.saving >= _NEGLIGIBLE
-        else f"{policy} would be no shorter"
+        else f"{policy} would take about as long as it did"
         for policy, cost in {name: costs[name] for name in (fastest, hurt)}.items()
     ]
-    return f"With no stragglers, a mean round of {', and one of '.join(parts)}."
+    return f"With no stragglers, a mean round of {', and a mean round of '.join(parts)}."
 
 
 def culprits(stragglers: Sequence[Straggler], clock: Clock) -> Iterator[str]:
     if not stragglers:
-        yield "No node stands out: the delays strike them all alike."
+        yield "No single node stands out as the cause of the delays."
     for straggler in stragglers[:_MOST_NAMED]:
-        cost = f"That added {format_time(straggler.cost_s)} to a mean round of {straggler.policy}"
+        cost = (
+            f"It added about {format_time(straggler.cost_s)} to a mean round of {straggler.policy}"
+        )
         if straggler.cost_s < _NEGLIGIBLE * min(clock.usual_round_s.values()):
-            cost = "Rounds did not wait for it"
+            cost = "It added next to nothing to a mean round"
         yield f"{straggler.node} {habit(straggler, clock)}. {cost}."
         if straggler.cause != "injected":
             yield straggler.diagnosis.sentence(straggler.node)
     if rest := stragglers[_MOST_NAMED:]:
-        yield f"{counted(len(rest), 'more node')} straggled, and cost less."
+        yield f"{counted(len(rest), 'more node')} straggled. Those named above cost the most time."
 
 
 def habit(straggler: Straggler, clock: Clock) -> str:
@@ -131,7 +132,7 @@ def habit(straggler: Straggler, clock: Clock) -> str:
     habits = []
     if straggler.stall_s:
         how = stall_phrase(straggler.stall_groups, clock.exact)
-        habits.append(f"stalled {how} ({straggler.stalled_share:.0%} of the time)")
+        habits.append(f"stalled {how} (in all, {straggler.stalled_share:.0%} of the recorded time)")
     if straggler.slowdown:
         when = "".join(
             f" {word} about round {index}"
@@ -139,10 +140,10 @@ def habit(straggler: Straggler, clock: Clock) -> str:
             if index is not None
         )
         habits.append(
-            f"was steadily slow{when}, taking {straggler.slowdown:.1f} times as long as the "
-            "median node"
+            f"was steadily slow{when}, taking {straggler.slowdown:.1f} times as long per row as "
+            "the median node"
         )
-    return ", and ".join(habits) or "was often late, though neither steadily nor in long stalls"
+    return ", and ".join(habits) or "was often late, with no pattern of stalls or steady slowness"
 
 
 def stall_phrase(groups: Sequence[StallGroup], exact: bool = True) -> str:
@@ -150,6 +151,7 @@ def stall_phrase(groups: Sequence[StallGroup], exact: bool = True) -> str:
     parts = [
         f"{_TIMES.get(group.count, f'{group.count:,} times')} for "
         f"{'about' if exact else 'at least'} {format_time(group.length_s)}"
+        f"{' each' * (group.count > 1)}"
         for group in groups
     ]
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
@@ -173,14 +175,14 @@ def mispredictions(outcomes: Sequence[Outcome], injected: bool) -> Iterator[str]
                 errors.append((factor, outcome.policy, mean_s, predicted_s))
     if errors:
         _, policy, mean_s, predicted_s = max(errors)
-        others = {0: "", 1: ", and 1 more policy is far off too"}.get(
-            len(errors) - 1, f", and {len(errors) - 1} more policies are far off too"
+        others = {0: "", 1: ", and is far off for 1 other policy too"}.get(
+            len(errors) - 1, f", and is far off for {len(errors) - 1} other policies too"
         )
-        why = "So the scenario does not describe this cluster. Make one with rayshard profile."
+        why = "So it does not describe this run. Make a new scenario with rayshard profile."
         if injected:
-            why = "A prediction leaves out any overhead that the scenario does not list as costs."
+            why = "A prediction includes only the overhead that the scenario lists as costs."
         yield (
-            f"{policy} took {format_time(mean_s)} on average, where the scenario predicts "
+            f"A round of {policy} took {format_time(mean_s)} on average. The scenario predicts "
             f"{format_time(predicted_s)}{others}. {why}"
         )
 
@@ -193,8 +195,9 @@ def cautions(outcomes: Sequence[Outcome], calm: bool) -> Iterator[str]:
         share = outcome.mean(outcome.measured * heavy) / outcome.stats.mean_s if any(heavy) else 0
         if share >= _MUCH_HEAVY_WORK:
             yield (
-                f"{share:.0%} of the time went to products that took every node longer, as a "
-                "batch of vectors does. That is not counted as straggling."
+                "Some products took every node longer than usual, as a batch of vectors does. They "
+                f"make up {share:.0%} of the time spent in products, and do not count as "
+                "straggling."
             )
     overheads = [
         (outcome.mean(outcome.measured) / outcome.mean(outcome.modelled), outcome.policy)
@@ -204,8 +207,9 @@ def cautions(outcomes: Sequence[Outcome], calm: bool) -> Iterator[str]:
     if overheads and max(overheads)[0] >= _MUCH_OVERHEAD:
         factor, policy = max(overheads)
         yield (
-            f"Overhead blurs these figures: {policy} took {factor:.1f} times what its injected "
-            "delays explain. A larger --time-scale lengthens the delays, so that it matters less."
+            f"Overhead blurs these figures: {policy} took {factor:.1f} times as long as its "
+            "injected delays alone would take. A larger --time-scale lengthens those delays, so "
+            "that overhead matters less."
         )
     given, answered, corrupt = Counter[str](), Counter[str](), Counter[str]()
     for _, _, node in tasks([record for outcome in outcomes for record in outcome.finished]):
@@ -213,7 +217,7 @@ def cautions(outcomes: Sequence[Outcome], calm: bool) -> Iterator[str]:
         answered[node.node] += bool(node.chunks)
         corrupt[node.node] += node.status == "corrupt"
     for name, count in (+corrupt).most_common(_MOST_NAMED):
-        yield f"{name} sent wrong results in {counted(count, 'task')}. Check its machine."
+        yield f"{name}'s results failed a checksum in {counted(count, 'task')}. Check its machine."
     unseen = sum(count >= LEAST_ROUNDS and answered[n] < 0.02 * count for n, count in given.items())
     if calm and unseen:
         yield (

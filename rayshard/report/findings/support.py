@@ -34,16 +34,16 @@ def run_longer(
     brief = not run.injected and clock.watched_s < (_LASTING_S if shown else ENOUGH_WATCH_S)
     if not brief and rounds >= LEAST_ROUNDS:
         return None
-    needed, why = LEAST_ROUNDS, "That is too few rounds to advise on."
+    needed, why = LEAST_ROUNDS, "This run finished too few rounds to advise on."
     if brief:
         played = min(float(outcome.weights.sum()) for outcome in outcomes)
         needed = max(needed, _round_up(_MARGIN * played * ENOUGH_WATCH_S / clock.watched_s))
         why = (
-            f"A run of {format_time(clock.watched_s)} is too short to advise on: it takes "
-            f"{ENOUGH_WATCH_S:g} s to see a cluster's stalls, and more for rare ones."
+            f"The record covers {format_time(clock.watched_s)}, which is too short to advise on. "
+            f"It takes {ENOUGH_WATCH_S:g} s to see a cluster's stalls, and longer for rare ones."
         )
     how = f"Record {needed:,} products" if run.from_operator else f"Run with --rounds {needed}"
-    tail = f" A p99 takes {ROUNDS_NEEDED['p99']} rounds." * (needed < ROUNDS_NEEDED["p99"])
+    tail = f" A p99 needs {ROUNDS_NEEDED['p99']} rounds." * (needed < ROUNDS_NEEDED["p99"])
     return Advice(f"{why} {how} or more.{tail}", rounds_needed=needed)
 
 
@@ -65,10 +65,10 @@ def put_workers_to_work(idle: Outcome) -> Advice:
     profile = "rayshard profile --mode resident --workers-only"
     if idle.plan.mode == "ship":
         return Advice(
-            f"To study the workers, keep the shards on them: {profile}, and then rayshard run "
-            "--mode resident. Rows that are used only once are best multiplied where they are."
+            f"To study the workers, keep the shards on them: use {profile}, and then rayshard run "
+            "--mode resident. If rows are used only once, it may be quicker not to ship them."
         )
     return Advice(
-        f"To study the workers, give them all of a larger matrix: {profile} --rows-per-worker "
-        "4000 --cols 1000. A matrix this small is best multiplied on one machine."
+        f"To study the workers, use a larger matrix and give them all its rows: {profile} "
+        "--rows-per-worker 4000 --cols 1000. This run's matrix may be quicker on one machine."
     )

@@ -34,20 +34,24 @@ from rayshard.report.program.summary import ProgramSummary, program_summaries
 # Timelines share one figure up to this many lanes. Beyond it each policy gets its own.
 _SHARED_LANES = 70
 _TIMELINE = (
-    "One lane is one node's task. A chunk's bar ends when its result reached the master. "
-    "The link includes any wait for a core. Grey is work that had not come back when the master "
-    "could decode."
+    "Each lane is one node's task. A chunk's bar ends when its result reached the master. "
+    "The link's bar is the time to get the task to the node, including any wait for a core. Grey "
+    "is work that had not come back when the master could decode."
 )
-_WORK = "What became of the rows sent out in a mean round. Cancelled ones may never be computed."
+_WORK = (
+    "Each percentage is a share of the rows that nodes were asked to compute in a mean round. "
+    "A cancelled row may never have been computed."
+)
 _STRAGGLERS = (
-    "Measured time per returned row, from dispatch to arrival, on one scale for all policies. A "
-    "dark row is a slow node, and a single dark cell is a brief delay."
+    "Each cell below shows a node's time from dispatch to arrival, divided by the rows that it "
+    "returned. All policies share one colour scale. A dark lane is a slow node, and a single dark "
+    "cell is a brief delay."
 )
 
 
 @dataclass(frozen=True)
 class Report:
-    """The files written, and the findings on each run and each program, oldest first."""
+    """A written report: its files, and the findings on each run and program, oldest first."""
 
     page: Path
     figures: list[Path]

@@ -1,28 +1,36 @@
 """A line on each policy and each term that the page uses."""
 
 TERMS = {
-    "round": "One product by every master. It lasts until the slowest master has decoded.",
-    "master, node": "A master owns a matrix. A node computes for it: a worker, or the master.",
+    "coding": "Storing redundant rows, so that a product need not wait for every node.",
+    "round": "One product by every master. Its delay is the time until the last has decoded.",
+    "master, node": "A master owns a matrix. A node is a worker or a master that computes rows.",
+    "load": "The number of rows that a node is asked to compute.",
     "shard, chunk": "A shard is one node's rows. Its results come back in one or more chunks.",
-    "measured": "The master's clock, from its first dispatch to the verified vector.",
-    "modelled": "What the delays injected in those same rounds give with no overhead.",
-    "predicted": "The plan's distribution under the scenario's delay laws, stalls and costs.",
+    "measured": "The time on the master's clock from sending the first task to having the checked "
+    "product.",
+    "modelled": "The time that the same rounds would take with their injected delays and no "
+    "overhead.",
+    "predicted": "The delay to expect from the scenario's delay distributions, stalls and costs.",
     "p50, p95, p99": "The delay that 50%, 95% or 99% of rounds stay within. “Too few” means that "
-    "there are not rounds enough to tell.",
-    "95% interval": "The range of true values that agree with these rounds.",
+    "there are not enough rounds to tell.",
+    "95% interval": "A confidence interval: the range of true values that fit these rounds.",
     "straggler": "A node that is later than its peers: steadily, or in stalls.",
     "stall": "A stretch of time in which a node answers nothing. It can outlast many rounds.",
-    "cancelled": "Still at work when the master had enough. With coding, that is no fault.",
-    "silent, not sent": "The node answered no ping, or was too far behind to be given its task.",
-    "cause": "What the node's kernel counted while it was late, or unknown where that is unclear.",
+    "cancelled": "The node was still at work when the master had enough results. With coding, "
+    "that is normal.",
+    "silent, not sent": "A silent node was dead, frozen or cut off. A task is not sent to a node "
+    "that is too far behind, or that is left out for having been late.",
+    "cause": "The reason why a node was late, judged by its kernel's counters at the time.",
     "for w2": "A further task that makes up for a late node, here w2.",
-    "redundancy": "Rows that nodes hold, over the rows of the matrices. It is the price in memory.",
-    "encode, decode": "Making the shards, and rebuilding and checking a product from results. "
-    "Encoding meets no injected link delay, and leaves out any later moves of an adapting plan.",
+    "redundancy": "The rows that nodes hold under the first plan, divided by the rows of the "
+    "matrices. A value of 1 means that nothing extra is stored.",
+    "encode, decode": "Encoding makes the shards, and decoding builds and checks a product from "
+    "results. The time to encode includes no injected delay and no later change of plan.",
     "recomputed": "Rows that a master computed outside the plan, in place of a node.",
-    "busy time in vain": "The part of the nodes' time on tasks after their last used result.",
-    "share": "The part of a worker's processor or link that one master gets.",
-    "error": "The largest error in an entry, over the norms of its row and of the vector.",
+    "busy time wasted": "The time that nodes spent on a task after its last result that was used.",
+    "compute, bandwidth share": "The part of a worker's processor or link that one master gets.",
+    "error": "The largest error in any entry of a product, divided by the norm of that row of the "
+    "matrix and by the norm of the vector.",
 }
 
 _POLICIES = {
@@ -38,8 +46,8 @@ _POLICIES = {
     "direct": "Coded, with loads that minimise the delay itself. Only whole shards count.",
     "stream": "Coded. Results return in chunks, so even a slow node's partial work counts.",
     "work-queue": "No redundancy. Equal chunks go, one at a time, to whichever node is free.",
-    "lt": "A rateless code. Results count one by one, and decoding needs some more than the rows.",
-    "ideal": "A bound on every policy: perfect balancing, with each round's delays known.",
+    "lt": "A rateless code. Decoding needs somewhat more results than the matrix has rows.",
+    "ideal": "A bound that no policy beats: perfect balancing, with all delays known in advance.",
 }
 _FAMILIES = {
     "mds": "Coded, with equal loads. The results of any {} workers are enough.",
@@ -47,7 +55,7 @@ _FAMILIES = {
 }
 _LOADS = {
     "sca": " Loads are refined by successive convex approximation.",
-    "exact": " Loads are exact for the computing delays alone.",
+    "exact": " Loads are the best possible if only computing takes time.",
 }
 
 
@@ -56,12 +64,12 @@ def policy_line(policy: str) -> str:
         return "An operator's plan with no redundancy."
     if policy == "tolerate=auto":
         return (
-            "The operator began with no redundancy, and would add it once late or lost workers "
-            "made it pay."
+            "An operator's plan that starts with no redundancy, and adds it once late or lost "
+            "workers make it worth the cost."
         )
     if policy.startswith("tolerate="):
         count = policy.removeprefix("tolerate=")
-        return f"An operator's plan, in which any {count} of the workers or machines may be silent."
+        return f"An operator's plan that can do without any {count} of its workers or machines."
     family, _, number = policy.partition(":")
     if family in _FAMILIES and number.isdecimal():
         return _FAMILIES[family].format(number)

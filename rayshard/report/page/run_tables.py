@@ -46,27 +46,28 @@ def about(run: SavedRun) -> Iterator[str]:
 def notices(run: SavedRun, outcomes: Sequence[Outcome]) -> Iterator[str]:
     asked, saved = run.settings.get("rounds"), min(len(outcome.rounds) for outcome in outcomes)
     if isinstance(asked, int) and saved < asked:
-        yield element("p", f"This run has only {saved} of its {asked} rounds.", "alert")
+        yield element("p", f"This run saved only {saved} of its {asked} planned rounds.", "alert")
     for outcome in outcomes:
         policy = outcome.plan.policy
         if failed := [record for record in outcome.rounds if record.failure]:
             text = (
-                f"{policy} failed in {len(failed)} of {len(outcome.rounds)} rounds, and its table "
-                f"counts each as its deadline. Round {failed[0].round}: {failed[0].failure}"
+                f"{policy} failed in {len(failed)} of {len(outcome.rounds)} rounds. The table of "
+                "delays counts a failed round as ending at the deadline. The first to fail was "
+                f"round {failed[0].round}: {failed[0].failure}"
             )
             yield element("p", text, "alert")
         if outcome.revisions:
             rounds = ", ".join(str(revision.round) for revision in outcome.revisions[:20])
             text = f"{policy} changed its plan at round {rounds}"
-            text += " and later." if outcome.revisions[20:] else "."
+            text += " and others." if outcome.revisions[20:] else "."
             text += " The prediction is for its first plan." * outcome.laws_known
             yield element("p", text, "quiet")
         yield from (element("p", f"{policy}: {note}", "quiet") for note in outcome.plan.notes)
     if run.weights:
-        text = "These rounds are a sample. Each counts for as many products as it stands for."
+        text = "Only a sample of the products was saved. It is weighted to represent them all."
         yield element("p", text, "quiet")
     if any(worker.slowdown for worker in run.plans[0].scenario.workers):
-        yield element("p", "The prediction leaves out the scenario's slowdown.", "quiet")
+        yield element("p", "The prediction ignores the slowdowns in the scenario.", "quiet")
 
 
 def delay_table(outcomes: Sequence[Outcome]) -> str:
@@ -74,7 +75,7 @@ def delay_table(outcomes: Sequence[Outcome]) -> str:
         measured = outcome.stats
         cells = {
             "policy": outcome.policy,
-            "rounds": f"{len(outcome.finished):,}",
+            "finished rounds": f"{len(outcome.finished):,}",
             "measured mean": format_time(measured.mean_s),
             "p50": format_time(measured.p50_s),
             "p95": format_time(measured.p95_s) if outcome.supports("p95") else "too few",
@@ -89,7 +90,7 @@ def delay_table(outcomes: Sequence[Outcome]) -> str:
             if interval := predicted_interval(outcome.plan.scenario, outcome.predicted):
                 cells["its 90% interval"] = " to ".join(map(format_time, interval))
             cells["predicted p95"] = format_time(predicted.p95_s)
-            cells["measured over predicted"] = f"{measured.mean_s / predicted.mean_s:,.2f}"
+            cells["measured ÷ predicted mean"] = f"{measured.mean_s / predicted.mean_s:,.2f}"
         errors = [m.error for r in outcome.finished for m in r.masters if m.error is not None]
         return cells | {"worst error": f"{max(errors):.0e}" if errors else _NONE}
 
@@ -104,11 +105,11 @@ def coding_table(run: SavedRun, outcomes: Sequence[Outcome]) -> str:
         return {
             "policy": outcome.policy,
             "redundancy": f"{stored_factor(outcome.plan):.2f}",
-            "shards": format_bytes(stored_factor(outcome.plan) * matrix_bytes(run)),
+            "size of the shards": format_bytes(stored_factor(outcome.plan) * matrix_bytes(run)),
             "encode, once": _NONE if encode_s is None else format_time(encode_s),
             "decode, in a mean round": format_time(outcome.mean(decodes)),
             "rows recomputed, in a mean round": f"{outcome.mean(recomputed):,.0f}",
-            "busy time in vain": f"{outcome.work.wasted_time:.0%}",
+            "share of busy time wasted": f"{outcome.work.wasted_time:.0%}",
         }
 
     return _table_of(list(map(row, outcomes)))

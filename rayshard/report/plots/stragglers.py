@@ -26,9 +26,10 @@ _REDS = ListedColormap(colormaps["Reds"](np.linspace(0, 1, 256) ** 2))
 
 
 class _Paces:
-    """Time per row by node and column, or 0 where unknown. The speeds of a divided worker add up.
+    """A grid of times per row, by node and column, with 0 where the time is unknown.
 
-    A column is a saved round, or several in a row, of which it shows the slowest.
+    A column is a saved round, or several in a row, of which it shows the slowest. The speeds of a
+    divided worker add up.
     """
 
     def __init__(self, outcome: Outcome) -> None:

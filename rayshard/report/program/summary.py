@@ -20,7 +20,7 @@ from rayshard.units import counted, format_bytes, format_time
 
 @dataclass(frozen=True)
 class ProgramSummary:
-    """What one program's `runs` come to. Seconds are totals over all their products.
+    """The costs and savings of one program's `runs`. Seconds are totals over all their products.
 
     `straggling_s` is what stragglers still added to `products_s`, and `saved_s` what they would
     have added on top with no tolerance. For that, redundancy took `extra_setup_s` of `setup_s`, and
@@ -42,7 +42,7 @@ class ProgramSummary:
     @property
     def title(self) -> str:
         runs = self.runs[0] if len(self.runs) == 1 else f"{self.runs[0]} to {self.runs[-1]}"
-        return f"The program of {runs}"
+        return f"The program that saved {runs}"
 
     @property
     def sentences(self) -> tuple[str, ...]:
@@ -53,37 +53,42 @@ class ProgramSummary:
 
     def _sentences(self) -> Iterator[str]:
         yield (
-            f"{counted(self.operators, 'operator')} took {format_time(self.setup_s)} to set up. "
-            f"Then {counted(self.products, 'product')} took {format_time(self.products_s)}."
+            f"Setting up {counted(self.operators, 'operator')} took {format_time(self.setup_s)}. "
+            f"Making {counted(self.products, 'product')} took {format_time(self.products_s)}."
         )
         if self.straggling_s:
-            share = self.straggling_s / self.products_s
-            yield f"Stragglers cost {share:.0%} of that time, or {format_time(self.straggling_s)}."
+            lost, share = format_time(self.straggling_s), self.straggling_s / self.products_s
+            yield f"Straggling cost about {lost}, or {share:.0%} of the time spent in products."
         else:
-            yield "They lost no noticeable time to stragglers."
+            yield "The record shows no time lost to stragglers."
         if not self.extra_bytes:
-            yield "The shards had no redundancy, so tolerance saved nothing and cost nothing."
+            yield "The shards had no redundancy, so coding saved nothing and cost nothing."
             return
-        saved = "nothing"
+        saved = "no noticeable time"
         if self.saved_s:
             without = format_time(self.products_s + self.saved_s)
-            saved = f"{format_time(self.saved_s)}: tolerate=0 would have taken {without}"
-        yield f"The tolerance saved {saved}."
+            saved = (
+                f"about {format_time(self.saved_s)}: with tolerate=0, the products would have "
+                f"taken an estimated {without}"
+            )
+        yield f"Coding saved {saved}."
         yield (
-            f"Its redundancy took {format_time(self.extra_setup_s)} of the set-up, and "
-            f"{format_bytes(self.extra_bytes)} of the shards' {format_bytes(self.stored_bytes)}."
+            f"Coding cost {format_time(self.extra_setup_s)} of the set-up time, and "
+            f"{format_bytes(self.extra_bytes)} of the {format_bytes(self.stored_bytes)} stored."
         )
         yield self._verdict()
 
     def _verdict(self) -> str:
         if self.paid:
-            return f"So coding paid, by {format_time(self.saved_s - self.extra_setup_s)}."
+            return f"So coding paid, by about {format_time(self.saved_s - self.extra_setup_s)}."
         if self.paid is None:
             return f"To tell whether coding pays, record {ENOUGH_WATCH_S:g} s of products or more."
         if not self.saved_s:
-            return "So coding did not pay here. It was insurance against a stall or a failure."
+            return "So coding did not pay here. It was only insurance against a stall or a failure."
         even = math.ceil(self.products * self.extra_setup_s / self.saved_s)
-        return f"So coding did not pay here. At this rate it would pay after {even:,} products."
+        return (
+            f"So coding did not pay here. At this rate, it would break even at {even:,} products."
+        )
 
 
 def program_summaries(found: Sequence[Findings]) -> list[ProgramSummary]:

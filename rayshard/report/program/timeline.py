@@ -12,7 +12,7 @@ from rayshard.stragglers.stalls import merged
 
 @dataclass(frozen=True)
 class Timeline:
-    """The `seconds` of a program that its record saw.
+    """A time axis of the `seconds` that a program's record covers, with the stalls on it.
 
     The program spent `between_s` elsewhere for each product. `stalls` holds each node's starts and
     ends, as two rows.

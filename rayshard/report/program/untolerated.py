@@ -28,7 +28,7 @@ _DEFAULT_PATIENCE_S = 1.0
 
 @dataclass(frozen=True)
 class _Kind:
-    """One run's products without redundancy.
+    """A model of how long one run's products would take without redundancy.
 
     With nobody stalled one takes `calm_s`. The master waits `late_s` for a late worker, or not at
     all once that has been silent for `patience_s`, and then needs `share_s` for its rows.

@@ -75,7 +75,7 @@ def test_a_win_on_a_quiet_cluster_is_not_put_down_to_coding(make_run):
     ]
     advice = findings_of(replace(run, rounds=tuple(rounds))).advice
     assert advice.coding is False
-    assert "tolerate=1 was faster here, but not by escaping stragglers" in advice.text
+    assert "tolerate=1 was faster here, but no straggler explains its lead" in advice.text
 
 
 def test_a_node_that_is_always_last_is_not_blamed_but_said_to_be_unseen(make_run):
@@ -161,7 +161,7 @@ def test_a_plan_that_spares_its_slow_node_is_kept(make_run):
     )
     lighter = replace(plan, masters=(replace(plan.masters[0], block_rows=375, nodes=nodes),))
     revised = replace(run, revisions=(Revision(run.rounds[-1].round, lighter),))
-    assert "already gives the slow nodes less load" in findings_of(revised).advice.text
+    assert "already gives the slow nodes fewer rows" in findings_of(revised).advice.text
 
 
 def test_a_worker_that_is_slow_for_one_master_of_three_is_named(make_run):
@@ -191,7 +191,7 @@ def test_overhead_that_drowns_injected_delays_is_pointed_out(make_run, explained
         for r in run.rounds
     ]
     text = " ".join(findings_of(replace(run, rounds=tuple(rounds))).sentences)
-    assert ("Overhead" in text) == ("2.5 times what its injected" in text) == warned
+    assert ("Overhead" in text) == ("2.5 times as long as its injected" in text) == warned
 
 
 def test_a_worker_that_never_returns_is_lost(make_run):
@@ -211,7 +211,7 @@ def test_workers_of_one_machine_count_once(make_run):
 def test_coding_is_not_advised_against_stalls_of_all_at_once(make_run):
     findings = findings_of(make_run([1], {f"w{n + 1}": TWO["w2"] for n in range(6)}))
     assert findings.advice.coding is False
-    assert "All workers stall at once" in findings.advice.text
+    assert "stalls struck every worker at once" in findings.advice.text
 
 
 def test_too_few_rounds_are_said_to_be_so(make_run):
@@ -219,7 +219,7 @@ def test_too_few_rounds_are_said_to_be_so(make_run):
     text = " ".join(findings.sentences)
     assert "too few rounds for a p95" in text
     assert "No winner" in text
-    assert "No node" not in text
+    assert "No straggler" not in text
     fields = json.loads(json.dumps(findings.as_json(), allow_nan=False))
     assert fields["policies"][0]["p95_s"] is fields["advice"]["coding"] is None
 
@@ -227,7 +227,7 @@ def test_too_few_rounds_are_said_to_be_so(make_run):
 def test_a_brief_run_gets_no_advice_but_a_length_that_would_do(make_run):
     brief = findings_of(make_run([0, 1], seconds=0.3))
     assert brief.advice.coding is brief.advice.policy is None
-    assert "No node" not in " ".join(brief.sentences)
+    assert "No straggler" not in " ".join(brief.sentences)
     assert f"--rounds {brief.advice.rounds_needed} or more" in brief.advice.text
     rounds_a_second = len(brief.outcomes[0].rounds) / 0.3
     assert 5 < brief.advice.rounds_needed / rounds_a_second < 7
@@ -242,7 +242,8 @@ def test_long_and_short_stalls_are_counted_apart(make_run):
         (6, pytest.approx(0.05, rel=0.1)),
     ]
     assert re.search(
-        r"w2 stalled twice for about \d+ ms and 6 times for about [\d.]+ ms \((49|50)% of",
+        r"w2 stalled twice for about \d+ ms each and 6 times for about [\d.]+ ms each "
+        r"\(in all, (49|50)% of the recorded time",
         " ".join(findings.sentences),
     )
 
@@ -276,10 +277,8 @@ def test_a_paused_master_is_blamed_in_place_of_its_workers(make_run, guilty, len
 def test_a_delay_far_from_the_prediction_is_pointed_out(make_run, factor, warned):
     run = make_run([0], slowdown=lambda node, time: factor, seconds=0.5)
     text = " ".join(findings_of(replace(run, settings={"delays": "none"})).sentences)
-    assert (
-        bool(re.search(r"took 1\d.\d ms on average, where the scenario predicts 3", text)) == warned
-    )
-    assert ("does not describe this cluster" in text) == warned
+    assert bool(re.search(r"took 1\d.\d ms on average. The scenario predicts 3", text)) == warned
+    assert ("does not describe this run" in text) == warned
 
 
 @pytest.mark.parametrize("changes", [[], ["It was raised."]])
@@ -287,4 +286,4 @@ def test_an_automatic_tolerance_is_accounted_for(make_run, changes):
     run = make_run([0], seconds=0.1)
     settings = run.settings | {"tolerate": "auto", "tolerance_changes": changes}
     said = findings_of(replace(run, settings=settings)).sentences[1]
-    assert [said] == (changes or ["Its automatic tolerance never changed."])
+    assert [said] == (changes or ["The automatic tolerance never changed."])

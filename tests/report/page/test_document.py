@@ -117,7 +117,7 @@ def test_the_table_counts_failed_rounds_and_shows_no_model_without_draws(page):
 
 def test_the_page_opens_with_the_findings_that_the_json_has(page, written):
     sentences = written["findings"][0]["sentences"]
-    assert "This run met real delays" in sentences[0]
+    assert "This run had no injected delays" in sentences[0]
     assert max(map(page.texts.index, sentences)) < page.texts.index("Delay")
 
 
@@ -139,9 +139,9 @@ def test_heat_maps_share_one_scale():
 
 def test_the_page_says_what_went_wrong(page):
     text = " ".join(page.texts)
-    assert "only 4 of its 9 rounds" in text
+    assert "only 4 of its 9 planned rounds" in text
     assert "failed in 1 of 4 rounds" in text
-    assert "Round 2: <i>late" in text
+    assert "round 2: <i>late" in text
     assert "changed its plan at round 3" in text
     assert "No round of this run finished" in text
 
