@@ -16,8 +16,9 @@ from rayshard.operators.forms import Derived, Form, Operator
 from rayshard.operators.standardized import Standardized
 from rayshard.runtime.driver.resident.sharded import RowWeights, ShardedMatrix
 
-# Wider batches are split, so that no message or result buffer grows past about this size.
-_BATCH_BYTES = 32 << 20
+# Wider batches are split, so that no message or result buffer grows past about this part of the
+# matrix, within these bounds. Each part costs a pass over the matrix.
+_BATCH_PART, _BATCH_BYTES_RANGE = 1 / 16, (32 << 20, 128 << 20)
 # Aᴴ A x moves A x only while a worker is late, so that may be this many times larger.
 _GRAM_SLACK = 8
 
@@ -35,6 +36,7 @@ class CodedOperator(Operator):
         self._cluster = cluster
         self._summaries: dict[Statistic, Summary] = {}
         self._weightings = count(1)
+        self._batch_bytes = int(np.clip(_BATCH_PART * shards.size.nbytes, *_BATCH_BYTES_RANGE))
 
     @property
     def last_round(self) -> MasterRecord | None:
@@ -176,7 +178,7 @@ class CodedOperator(Operator):
             return np.empty((operation.shape(self.shape)[0], 0), dtype)
         rows, cols = self.shape
         longest = max(rows // _GRAM_SLACK if operation is Operation.GRAM else rows, cols)
-        width = max(1, _BATCH_BYTES // (longest * vectors.itemsize))
+        width = max(1, self._batch_bytes // (longest * vectors.itemsize))
         split_complex = dtype.kind != self.dtype.kind
         if vectors.shape[1] <= width and not split_complex:
             return self._shards.multiply(vectors, operation, weights)
@@ -185,7 +187,8 @@ class CodedOperator(Operator):
         result = np.empty((operation.shape(self.shape)[0], vectors.shape[1]), dtype)
         # A real matrix takes real and imaginary parts as separate columns.
         given, out = (as_real(vectors), as_real(result)) if split_complex else (vectors, result)
-        width *= given.shape[1] // vectors.shape[1]
+        trips = -(-vectors.shape[1] // width)
+        width = -(-vectors.shape[1] // trips) * (given.shape[1] // vectors.shape[1])
         for start in range(0, given.shape[1], width):
             part = slice(start, start + width)
             out[:, part] = self._shards.multiply(given[:, part], operation, weights)

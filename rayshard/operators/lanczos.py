@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 _EXTRA_VECTORS = 6
+# A space of up to so many blocks is taken in one step, which is cheaper than a search through it.
+_BLOCKS_AT_ONCE = 8
 _BASIS_BLOCKS = 12
 _BASIS_BYTES = 256 << 20
 # A residual within this many times a product's rounding shrinks no further.
@@ -52,7 +54,8 @@ class Lanczos:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The largest Ritz values orthogonal to `found`, their vectors and their residuals."""
         room = self.size - found.shape[1]
-        width = min(count + _EXTRA_VECTORS, room)
+        width = count + _EXTRA_VECTORS
+        width = room if room <= _BLOCKS_AT_ONCE * width else width
         affordable = _BASIS_BYTES // (2 * self.size * found.itemsize)
         capacity = min(room, max(4 * width, min(_BASIS_BLOCKS * width, affordable)))
         basis, images = np.empty((2, capacity, self.size), found.dtype).transpose(0, 2, 1)

@@ -67,7 +67,8 @@ class Standardized(Operator):
     def _centred(self, vectors: np.ndarray) -> np.ndarray:
         if self._means is None:
             return vectors
-        return vectors - vectors.mean(axis=0, dtype=np.promote_types(vectors.dtype, float))
+        sums = np.einsum("ij->j", vectors, dtype=np.promote_types(vectors.dtype, float))
+        return vectors - sums / len(vectors)
 
 
 def _keeps_digits(offsets: np.ndarray, dtype: np.dtype) -> bool:

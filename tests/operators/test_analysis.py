@@ -18,14 +18,15 @@ RNG = np.random.default_rng(0)
 FAR = 1e6 + RNG.standard_normal((203, 9))
 FAR[:, 4] = 0.1
 MATRICES = {
-    "tall": RNG.random((601, 30)) * np.linspace(1, 4, 30),
-    "wide": RNG.random((40, 500)) * np.linspace(1, 4, 40)[:, np.newaxis],
-    "sparse": sparse.csr_array(RNG.poisson(np.r_[0, 0, np.linspace(0.01, 0.2, 58)], (400, 60))),
-    "narrow": RNG.binomial(2, np.linspace(0.05, 0.5, 70), (300, 70)).astype(np.int8),
+    "tall": RNG.random((601, 90)) * np.linspace(1, 4, 90),
+    "wide": RNG.random((85, 500)) * np.linspace(1, 4, 85)[:, np.newaxis],
+    "sparse": sparse.csr_array(RNG.poisson(np.r_[0, 0, np.linspace(0.01, 0.2, 98)], (400, 100))),
+    "narrow": RNG.binomial(2, np.linspace(0.05, 0.5, 95), (300, 95)).astype(np.int8),
     "complex": RNG.random((50, 12)) + 1j * RNG.random((50, 12)),
     "single": (100 + RNG.random((700, 20))).astype(np.float32),
     "far": FAR,
 }
+KINDS = "tall", "wide", "sparse", "narrow"
 
 
 def dense(A):
@@ -124,7 +125,7 @@ def assert_is_scikit_learns(found, A, scale=False):
 
 
 @pytest.mark.parametrize("scale", [False, True])
-@pytest.mark.parametrize("name", ["tall", "wide", "sparse", "narrow", "far"])
+@pytest.mark.parametrize("name", [*KINDS, "far"])
 def test_pca_is_scikit_learns(operators, name, scale):
     assert_is_scikit_learns(rayshard.pca(operators[name], 4, scale=scale), MATRICES[name], scale)
 
@@ -137,6 +138,11 @@ def test_pca_of_a_transpose_of_complex_rows_and_without_centring(operators):
         near(found.scores @ found.components, B, 1e-10)
         assert found.explained_variance_ratio.sum() == pytest.approx(1)
     near(rayshard.pca(op.H, 2).mean, A.conj().mean(axis=1), 1e-13)
+
+
+def test_pca_takes_a_short_side_in_one_step(operators, monkeypatch):
+    monkeypatch.setattr("rayshard.operators.pca._MAX_PRODUCTS", 1)
+    assert_is_scikit_learns(rayshard.pca(operators["tall"], 6), MATRICES["tall"])
 
 
 def test_pca_says_when_it_has_not_converged(operators, monkeypatch):
@@ -153,7 +159,7 @@ def test_pca_says_when_it_has_not_converged(operators, monkeypatch):
         (lambda op: op.gram(np.ones(600)), "must be 601 real numbers"),
         (lambda op: op.gram(np.ones(601) * 1j), "must be 601 real numbers"),
         (lambda op: op.gram(np.full(601, np.nan)), "weights has NaN"),
-        (lambda op: rayshard.pca(op, 31), "k must be at most 30"),
+        (lambda op: rayshard.pca(op, 91), "k must be at most 90"),
         (lambda op: rayshard.pca(op, 2, tol=0), "tol must be"),
         (lambda op: rayshard.pca(np.eye(3), 2), r"needs what cluster.operator\(A\) returned"),
     ],
@@ -193,14 +199,29 @@ def test_a_frozen_worker_is_not_waited_for_even_when_the_source_is_gone(
             near(op.gram(weights) @ x, A.T @ (weights * (A @ x)), 1e-11)
 
 
-def test_weights_and_pca_outlive_a_master_and_a_worker(cluster, operators, monkeypatch):
+def test_weights_outlive_a_master(operators):
     op, A = operators["narrow"], dense(MATRICES["narrow"])
-    gram, x = op.gram(weights := RNG.random(300)), np.ones(70)
+    gram, x = op.gram(weights := RNG.random(300)), np.ones(95)
     near(gram @ x, A.T * weights @ A @ x, 1e-12)
     os.kill(op.master_pid, signal.SIGKILL)
     near(gram @ x, A.T * weights @ A @ x, 1e-12)
 
-    extend, victims = Lanczos._orthonormal, [cluster.workers[2].pid]
+
+@pytest.mark.parametrize("name", KINDS)
+def test_pca_does_not_wait_for_a_frozen_worker(cluster, frozen, name):
+    with cluster.operator(MATRICES[name], deadline=30) as op, frozen(cluster.workers[1].pid):
+        assert_is_scikit_learns(rayshard.pca(op, 4), MATRICES[name])
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_pca_outlives_a_worker_that_is_killed_half_way(
+    cluster, operators, eventually, monkeypatch, name
+):
+    op, A = operators[name], dense(MATRICES[name])
+    gram, x = op.gram(weights := RNG.random(len(A))), np.ones(A.shape[1])
+    near(gram @ x, A.T * weights @ A @ x, 1e-12)
+    eventually(lambda: op.tolerance == 1 and len(cluster.workers) == 3)
+    extend, victims = Lanczos._orthonormal, [cluster.workers[KINDS.index(name) % 3].pid]
 
     def kill_half_way(search, *arguments):
         if search.products == 2 and victims:

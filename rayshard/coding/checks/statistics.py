@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rayshard.coding.arrays import as_real
 from rayshard.coding.checks.fingerprints import Fingerprinter, Fingerprints
 from rayshard.coding.checks.groups import Groups
 from rayshard.coding.partition import Entries, count_of
@@ -17,9 +18,10 @@ from rayshard.coding.scaling import ZERO_ROW, column_norms, exponents_of, row_no
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 # A tile stays in cache. It leaves a few sums as long as a row, so it must have many rows.
-_TILE_ENTRIES, _LEAST_TILE_ROWS, _LEAST_LANE_ROWS = 1 << 17, 32, 8
-_TILES_TO_A_BAND = 4
-_MODERATE_EXPONENT = 500
+_TILE_ENTRIES, _LEAST_TILE_ROWS, _LEAST_LANE_ROWS = 1 << 18, 64, 8
+_TILES_TO_A_BAND = 2
+# Among rows within 2 to this of a norm of 1, no square that counts in such a sum underflows.
+_MODERATE_EXPONENT, _LEAST_SQUARES = 200, 1e-150
 _RNG = np.random.default_rng()
 
 
@@ -117,14 +119,26 @@ class Statistics:
     ) -> "Statistics":
         scales = scales or RowScales.of(row_norms(tile))
         scaled, left = tile, -scales.exponents
-        # Where it is safe and enough, sums are scaled in place of the many entries.
-        if len(self.norms) > 1 or abs(left[left != -ZERO_ROW]).max(initial=0) > _MODERATE_EXPONENT:
-            scaled, left = shifted(tile, left), 0 * left
         factors = shifted(np.ones((len(rows), 1)), left)[:, 0]
+        # Where it is safe, sums are scaled in place of the many entries.
+        safe = abs(left[left != -ZERO_ROW]).max(initial=0) <= _MODERATE_EXPONENT
+        norms = _both_norms(tile, factors) if safe and len(self.norms) > 1 else None
+        if norms is None:
+            if len(self.norms) > 1 or not safe:
+                scaled, factors = shifted(tile, left), np.ones(len(rows))
+            norms = np.array([column_norms(form) for form in (tile, scaled)[: len(self.norms)]])
         sums = self.groups.sums(scales.weights * factors, scaled, rows.start)
-        norms = np.array([column_norms(form) for form in (tile, scaled)[: len(self.norms)]])
         fingerprints = fingerprinter(scaled, self.columns) * factors
         return Statistics(rows, self.columns, self.groups, scales, fingerprints, sums, norms)
+
+
+def _both_norms(tile: np.ndarray, factors: np.ndarray) -> np.ndarray | None:
+    """The columns' norms, and those with each row times its factor. None if squares underflow."""
+    squares = np.square(as_real(np.ascontiguousarray(tile)))
+    sums = np.array([weights @ squares for weights in (np.ones(len(tile)), factors**2)])
+    sums = sums.reshape(2, tile.shape[1], -1).sum(axis=2)
+    tiny = sums.min(axis=0) < _LEAST_SQUARES
+    return None if tiny.any() and tile[:, tiny].any() else np.sqrt(sums)
 
 
 class Probe(NamedTuple):
@@ -170,7 +184,7 @@ def row_stretch(rows: Any, place: slice) -> Any:
     return row_view(rows, place.start, place.stop)
 
 
-def double_tiles(rows: Any, lanes: int = 1, size: int = 1) -> Iterator[tuple[slice, Any]]:
+def double_tiles(rows: Any, lanes: int = 1) -> Iterator[tuple[slice, Any]]:
     """Stretches that stay in cache, in double precision."""
-    for place, tile in _bands(rows, size, lanes):
+    for place, tile in _bands(rows, 1, lanes):
         yield place, tile.astype(widest(tile.dtype), copy=False)

@@ -88,7 +88,7 @@ class SummaryRequest(NamedTuple):
         axis, centred = self.statistic
         whole = Summarizer(self.statistic, values.shape, values.dtype)
         fingerprinter, fingerprints = Fingerprinter(self.cols), []
-        for place, tile in double_tiles(values, size=2):
+        for place, tile in double_tiles(values):
             fingerprints.append(fingerprinter(tile, self.columns))
             if axis is None:
                 part = _diagonal(tile, self.rows[place], np.arange(self.cols)[self.columns])
@@ -106,7 +106,7 @@ class SummaryRequest(NamedTuple):
 def _dense_moments(lines: np.ndarray) -> Summary:
     """Of the columns. Measured from the first entry, a constant one comes out as exactly that."""
     offsets = lines - lines[0]
-    offsets -= (shift := offsets.mean(axis=0))
+    offsets -= (shift := np.einsum("ij->j", offsets) / len(lines))
     return Summary(lines[0] + shift, column_norms(offsets))
 
 

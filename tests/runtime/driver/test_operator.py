@@ -167,7 +167,7 @@ def test_sparse_vectors_and_numpy_matrices_are_multiplied(tall):
 
 
 def test_a_wide_batch_is_split(tall, monkeypatch):
-    monkeypatch.setattr("rayshard.operators.coded._BATCH_BYTES", 3 * 101 * 8)
+    monkeypatch.setattr("rayshard.operators.coded._BATCH_BYTES_RANGE", [3 * 101 * 8] * 2)
     widths, multiply = [], tall._shards.multiply
 
     def note(vectors, operation, weights):
@@ -175,7 +175,7 @@ def test_a_wide_batch_is_split(tall, monkeypatch):
         return multiply(vectors, operation)
 
     monkeypatch.setattr(tall._shards, "multiply", note)
-    for unit, expected in (1, [3, 1]), (1 + 1j, [2, 2, 2, 2]):
+    for unit, expected in (1, [2, 2]), (1 + 1j, [2, 2, 2, 2]):
         x = RNG.standard_normal((23, 4)) * unit
         close(tall @ x, TALL @ x)
         assert widths == expected

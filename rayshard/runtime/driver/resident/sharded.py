@@ -65,7 +65,7 @@ class ShardedMatrix(Listener):
     ) -> None:
         self.shape, self.dtype = matrix.shape, matrix.dtype
         self._pool = pool
-        self._size = matrix.size
+        self.size = matrix.size
         self._turn = threading.Lock()
         self._products = self._trips = self._failures = 0
         self._products_s = 0.0
@@ -177,7 +177,7 @@ class ShardedMatrix(Listener):
             return self._play(self._sets[0], vectors, operation, operation)
         if len(self._sets) == 1:
             began = time.monotonic()
-            shards = ShardSet(self._pool, self.layout.of_transpose(), self._size)
+            shards = ShardSet(self._pool, self.layout.of_transpose(), self.size)
             shards.fill(self.master, began)
             self._sets.append(shards)
             self._health.review_soon()

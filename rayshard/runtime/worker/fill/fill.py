@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -100,14 +101,17 @@ class Fill:
         try:
             if self._recipes.stretches:
                 self._open_source()
-            with ThreadPoolExecutor(threads, "rayshard-filling") as self._threads:
+            with (
+                ThreadPoolExecutor(threads, "rayshard-filling") as self._threads,
+                ThreadPoolExecutor(self._origins.cores, "rayshard-filling") as self._cores,
+            ):
                 if sum(self._recipes.sizes.values()) >= _WORTH_COMPILING_BYTES:
                     self._threads.submit(
                         compile_loops, self._origins.rows.stored, self._origins.rows.shape[1]
                     )
                 for block in (block for block in request.reads if block in self._recipes.stretches):
                     self._read(block)
-                self._each(self._probe, request.probes)
+                self._each(self._probe, request.probes, waits=False)
                 self._each(self._copy, request.copies)
                 self._mix_all()
         except CancelledError:
@@ -127,7 +131,9 @@ class Fill:
             del source
             release_freed()
 
-    def _each(self, work: Callable[[Any], T], parts: Iterable[Any]) -> list[T]:
+    def _each(self, work: Callable[[Any], T], parts: Iterable[Any], waits: bool = True) -> list[T]:
+        """Work that never `waits` gets one thread to a core, as more would fight over the GIL."""
+
         def step(part: Any) -> T:
             if self._abandoned:
                 raise CancelledError
@@ -136,7 +142,7 @@ class Fill:
             self._steps += 1
             return result
 
-        return list(self._threads.map(step, parts))
+        return list((self._threads if waits else self._cores).map(step, parts))
 
     def _open_source(self) -> None:
         try:
@@ -164,7 +170,8 @@ class Fill:
             return values
 
         stripes = self._each(read, shared.stripes(stretch.rows))
-        matrix, statistics = stretch.finish(room, stripes, self._fingerprinter, self._each)
+        on_cores = partial(self._each, waits=False)
+        matrix, statistics = stretch.finish(room, stripes, self._fingerprinter, on_cores)
         if statistics:
             self._result.statistics[block] = statistics
         self._blocks[block] = as_block(matrix)
