@@ -41,6 +41,13 @@ class Partition:
         """The rows of a plain block, or of a parity block."""
         return self.heights[block if block < len(self.heights) else 0]
 
+    def stretch(self, blocks: list[int]) -> slice | None:
+        """The rows of these blocks, if they are plain and lie one after another."""
+        first, last, places = blocks[0], blocks[-1], self.places
+        if last < len(places) and places[0].step == 1 and blocks == list(range(first, last + 1)):
+            return slice(places[first].start, places[last].stop)
+        return None
+
     def matrix_rows(self, block: int) -> range:
         """A plain block's rows, less the zeros that fill it up."""
         return range(self.rows)[self.places[block]]

@@ -33,10 +33,8 @@ class AdjointProduct(Product):
         numbers, starts = blocks.tolist(), self._encoding.layout(blocks).starts
         if basis:
             return np.concatenate([basis.vectors[block] for block in numbers]), starts
-        places = self._encoding.partition.places
-        first, stop = places[numbers[0]].start, places[numbers[-1]].stop
-        if numbers == list(range(numbers[0], numbers[-1] + 1)) and stop <= len(self._vectors):
-            return self._vectors[first:stop], starts
+        if (rows := self._encoding.partition.stretch(numbers)) and rows.stop <= len(self._vectors):
+            return self._vectors[rows], starts
         return np.concatenate([self._plain(block) for block in numbers]), starts
 
     def basis(self, available: Collection[int]) -> Basis | None:

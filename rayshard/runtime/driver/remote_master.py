@@ -195,7 +195,7 @@ class RemoteMaster(Listener):
     ) -> Callable[[], Answered]:
         """Start a product with `vectors` (length, k). The function returned waits for it."""
 
-        def begin() -> Callable[[], Answered]:
+        def begin() -> "Callable[[], Answered]":
             process = self._process
             scaled = ScaledVectors(vectors, self._dtype, process.allocate)
             wait = process.ask(
