@@ -32,7 +32,7 @@ def run_command(
     delays: Annotated[
         Literal["model", "none", "trace"] | None,
         typer.Option(
-            help="What nodes inject.", show_default="trace if there are samples, or model"
+            help="What nodes inject.", show_default="trace if there are samples or stalls, or model"
         ),
     ] = None,
     adapt: Annotated[bool, typer.Option("--adapt", help="Move load when speeds change.")] = False,

@@ -131,6 +131,10 @@ def _add_gram(
     matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray, weights: np.ndarray | None = None
 ) -> None:
     for rows, tile in _tiles(matrix, vectors.dtype):
+        if weights is None and tile.shape[1] <= min(len(tile), vectors.shape[1]):
+            # For so many vectors, the tile's own Gram matrix takes a quarter of the work.
+            out += dot_in_panels(tile.conj().T, tile) @ vectors
+            continue
         half = dot_in_panels(tile, vectors).astype(vectors.dtype, copy=False)
         if weights is not None:
             half *= weights[rows]

@@ -66,8 +66,8 @@ def run(
         seed: Seeds the draws, the matrices and the planners.
         time_scale: Multiplies every delay in the scenario.
         mode: "ship" sends the rows in every round, "resident" only once.
-        delays: What nodes inject: "model", "trace" or "none". By default a scenario's samples if
-            it has any, and its model otherwise.
+        delays: What nodes inject: "model", "trace" or "none". By default "trace" if the
+            scenario has samples or stalls, and "model" otherwise.
         adapt: Plan again when the rounds show that speeds have changed.
         out: A directory in which to save the run, round by round.
         patience: Seconds without an answer to a ping before a node counts as silent.

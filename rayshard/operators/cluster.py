@@ -3,6 +3,7 @@
 import atexit
 import time
 import weakref
+from collections.abc import Mapping
 from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
@@ -71,7 +72,7 @@ class Cluster(BoundToProcess):
         channel: Channel = "auto",
         workers_per_node: int | None = None,
         cpus_per_worker: float | None = None,
-        scenario: Scenario | str | Path | None = None,
+        scenario: Scenario | str | Path | Mapping[str, Any] | None = None,
         delays: Delays = "none",
         out: str | Path | None = None,
     ) -> None:
@@ -200,7 +201,7 @@ class Cluster(BoundToProcess):
 
 
 def _resolve_scenario(
-    given: Scenario | str | Path | None, delays: Delays, workers: int | None
+    given: Scenario | str | Path | Mapping[str, Any] | None, delays: Delays, workers: int | None
 ) -> Scenario | None:
     check_choice("delays", delays, Delays)
     if given is None:
@@ -209,6 +210,8 @@ def _resolve_scenario(
         return None
     if workers is not None:
         raise InputError("A scenario lists its own workers. Give workers or scenario, not both.")
-    if not isinstance(given, Scenario | str | Path):
-        raise InputError(f"scenario must be a path, a name or a Scenario, got {given!r}.")
+    if not isinstance(given, Scenario | str | Path | Mapping):
+        raise InputError(
+            f"scenario must be a path, a name, a mapping or a Scenario, got {given!r}."
+        )
     return resolve_delays(given if isinstance(given, Scenario) else load_scenario(given), delays)[0]

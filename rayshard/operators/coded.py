@@ -182,6 +182,11 @@ class CodedOperator(Operator):
         split_complex = dtype.kind != self.dtype.kind
         if vectors.shape[1] <= width and not split_complex:
             return self._shards.multiply(vectors, operation, weights)
+        if operation is Operation.GRAM and not split_complex:
+            # While nobody is late A x stays on the workers, so only the vectors' own size counts.
+            small = vectors.shape[1] <= cols and vectors.nbytes <= self._batch_bytes
+            if small and (result := self._shards.multiply(vectors, operation, weights, True)).size:
+                return result
         # Here, since the parts would name the wrong column.
         check_finite(vectors[:, 0] if vectors.shape[1] == 1 else vectors, "The vector")
         result = np.empty((operation.shape(self.shape)[0], vectors.shape[1]), dtype)

@@ -1,6 +1,7 @@
 """An int8 matrix of 30,000 × 4,000 with tolerate=1, beside NumPy on the same values as float64.
 
 Products take turns on 4 workers, and each is checked. Run it with and without `rayshard[fast]`.
+With it, plain Ray actors that have a numba loop of their own take turns too.
 """
 
 import argparse
@@ -12,6 +13,8 @@ from statistics import median
 
 import numpy as np
 import psutil
+from support.peers.compiled import CompiledActors
+from support.peers.lineup import NUMPY, OURS, RAY
 from support.targets import Targets
 
 import rayshard
@@ -19,24 +22,27 @@ import rayshard
 SHAPE, TURNS, IN_A_ROW = (30_000, 4_000), 5, 6
 # As documented: shards over the matrix's bytes by workers, and times over NumPy's by the extra.
 STORED = {4: 2.0, 16: 1.53}
-TIMES = {True: {"A x": 0.53, "Aᴴ A x": 0.38}, False: {"A x": 0.75, "Aᴴ A x": 0.67}}
+TIMES = {
+    True: {"A x": {NUMPY: 0.53, RAY: 1.0}, "Aᴴ A x": {NUMPY: 0.38, RAY: 1.0}},
+    False: {"A x": {NUMPY: 0.75}, "Aᴴ A x": {NUMPY: 0.67}},
+}
 BEYOND_MB = {True: 133, False: 95}
 
 Product = Callable[[], np.ndarray]
 
 
-def ratio(ours: Product, numpys: Product) -> float:
-    np.testing.assert_allclose(ours(), numpys(), rtol=1e-10)
-    seconds: dict[Product, list[float]] = {ours: [], numpys: []}
-    for product in [ours, numpys] * TURNS:
+def medians(sides: dict[str, Product]) -> dict[str, float]:
+    for product in sides.values():
+        np.testing.assert_allclose(product(), sides[NUMPY](), rtol=1e-10)
+    seconds: dict[str, list[float]] = {name: [] for name in sides}
+    for name, product in [*sides.items()] * TURNS:
         # BLAS's threads spin for a while after their last product.
         time.sleep(0.2)
         for _ in range(IN_A_ROW):
             began = time.perf_counter()
             product()
-            seconds[product].append(time.perf_counter() - began)
-    print(f"{1e3 * median(seconds[ours]):.1f} ms, and NumPy {1e3 * median(seconds[numpys]):.1f}")
-    return median(seconds[ours]) / median(seconds[numpys])
+            seconds[name].append(time.perf_counter() - began)
+    return {name: median(times) for name, times in seconds.items()}
 
 
 def main() -> int:
@@ -54,11 +60,19 @@ def main() -> int:
         )
         if workers == 4:
             wide, gram = A.astype(float), op.gram()
-            for name, ours, numpys in [
-                ("A x", lambda: op @ x, lambda: wide @ x),
-                ("Aᴴ A x", lambda: gram @ x, lambda: wide.T @ (wide @ x)),
-            ]:
-                targets.no_worse(f"{name} over NumPy's", ratio(ours, numpys), TIMES[fast][name])
+            products = {
+                "A x": {OURS: lambda: op @ x, NUMPY: lambda: wide @ x},
+                "Aᴴ A x": {OURS: lambda: gram @ x, NUMPY: lambda: wide.T @ (wide @ x)},
+            }
+            if fast:
+                peer = CompiledActors(A, workers)
+                products["A x"][RAY] = lambda: peer.forward(x)
+                products["Aᴴ A x"][RAY] = lambda: peer.gram(x)
+            for name, sides in products.items():
+                times = medians(sides)
+                print(name, *(f"{side} {1e3 * s:.1f} ms" for side, s in times.items()), sep=", ")
+                for side, documented in TIMES[fast][name].items():
+                    targets.no_worse(f"{name} over {side}'s", times[OURS] / times[side], documented)
             private = max(psutil.Process(w.pid).memory_full_info().uss for w in cluster.workers)
             beyond_mb = (private - op.stored_bytes / workers) / 1e6
             targets.no_worse("a worker's private MB beyond its shard", beyond_mb, BEYOND_MB[fast])

@@ -1,9 +1,9 @@
 """Run many products under seeded kills, freezes, corrupted results and master restarts.
 
-Products take turns over A x, Aᴴ y and Aᴴ A x of a dense matrix, a sparse one and a row source. Each
-is checked against NumPy or SciPy, and one that hangs raises DeadlineError. Workers are also killed
-during an operator's set-up, during a repair, and all at once. lost_machines.py does those three to
-whole machines.
+Products take turns over A x, Aᴴ y and Aᴴ A x of a dense matrix, a sparse one, a narrow one and a
+row source. Each is checked against NumPy or SciPy, and one that hangs raises DeadlineError. Workers
+are also killed during an operator's set-up, during a repair, while tolerate="auto" builds its
+redundancy, and all at once. lost_machines.py does the like to whole machines.
 """
 
 import argparse
@@ -27,7 +27,7 @@ from rayshard.runtime.wire.messages import Result
 
 FAULTS = ("kill", "freeze", "corrupt shard", "corrupt results", "kill master")
 # These take seconds each.
-LONG_FAULTS = ("kill in set-up", "kill in repair", "kill all")
+LONG_FAULTS = ("kill in set-up", "kill in repair", "kill in build", "kill all")
 FREEZE_S = 1.0
 # Faults must come no faster than a worker can be replaced.
 LEAST_BETWEEN_FAULTS_S = 0.4
@@ -66,7 +66,8 @@ def corrupt(cluster: rayshard.Cluster, worker: str, shard: bool, damage: float) 
                 continue
             for block in (block for job in client.jobs.values() for block in job.blocks.values()):
                 dense = isinstance(block.matrix, np.ndarray)
-                (block.matrix if dense else block.matrix.data)[0] += damage
+                entries = block.matrix if dense else block.matrix.data
+                entries[0] += damage if entries.dtype.kind == "f" else 1
 
     contact = cluster._pool.contacts.get(worker)
     return contact and contact.actor.__ray_call__.remote(inside)
@@ -112,6 +113,28 @@ def kill_in_set_up(
     with subject.operator:
         check_all([subject], rng, tally)
     timer.join()
+
+
+def kill_in_build(
+    cluster: rayshard.Cluster, kind: str, tally: Tally, rng: np.random.Generator
+) -> None:
+    """Open an operator with "auto", kill a worker, and kill another as its redundancy is begun."""
+    subject, workers = Subject(cluster, kind, rng, "auto"), cluster.workers
+    first, second = (workers[n].pid for n in rng.permutation(len(workers))[:2])
+    master, moment, timers = subject.operator._shards.master, rng.uniform(0, 0.02), []
+    revise = master.revise
+
+    def revise_and_kill(*arguments: Any) -> None:
+        revise(*arguments)
+        if not timers:
+            timers.append(send_later(moment, second, signal.SIGKILL))
+
+    master.revise = revise_and_kill  # type: ignore[method-assign, assignment]
+    with subject.operator:
+        os.kill(first, signal.SIGKILL)
+        await_healing(cluster, len(workers), [subject], rng, tally)
+        timers[0].join()
+        await_healing(cluster, len(workers), [subject], rng, tally)
 
 
 def strike(
@@ -186,6 +209,9 @@ def drill(
                 struck_one = rng.integers(len(kinds))
                 if fault == "kill in set-up":
                     kill_in_set_up(cluster, subjects[struck_one], tally, rng)
+                elif fault == "kill in build":
+                    for kind in kinds:
+                        kill_in_build(cluster, kind, tally, rng)
                 else:
                     timers += strike(fault, cluster, pids[0][struck_one], rng)
                 struck = time.monotonic()

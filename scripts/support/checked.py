@@ -3,14 +3,14 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
 
 import rayshard
 
-KINDS = ("dense", "sparse", "source")
+KINDS = ("dense", "sparse", "source", "narrow")
 ERROR_BOUND = 1e-10
 # A worker that fails checksums again and again rests for up to 30 s before each refill.
 HEALING_S = 240
@@ -39,11 +39,17 @@ class Errors:
 class Subject:
     """A new operator of one of the `KINDS`. Its `ways` are A, Aᴴ and Aᴴ A."""
 
-    def __init__(self, cluster: rayshard.Cluster, kind: str, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        cluster: rayshard.Cluster,
+        kind: str,
+        rng: np.random.Generator,
+        tolerate: int | Literal["auto"] = 1,
+    ) -> None:
         self.kind = kind
         matrix, given = _make_matrix(kind, rng)
         start = time.monotonic()
-        self.operator = op = cluster.operator(given, tolerate=1, patience=0.3, deadline=60)
+        self.operator = op = cluster.operator(given, tolerate, patience=0.3, deadline=60)
         self.set_up_s = time.monotonic() - start
         rows, cols = (np.sqrt((matrix**2).sum(axis=axis)) for axis in (1, 0))
         # Each way's operator, its matrix, and the norms that its errors are measured by.
@@ -105,6 +111,9 @@ def _make_matrix(kind: str, rng: np.random.Generator) -> tuple[Any, Any]:
         return matrix, matrix
     if kind == "dense":
         return (matrix := rng.standard_normal((2000, 200))), matrix
+    if kind == "narrow":
+        # Beside rows of int16, five workers keep parity, which is the harder case than copies.
+        return (narrow := rng.integers(0, 1000, (2000, 200), np.int16)).astype(float), narrow
     rows, cols = rng.standard_normal((2000, 1)), rng.standard_normal(200)
     source = rayshard.RowSource(lambda start, stop: np.cos(rows[start:stop] - cols), (2000, 200))
     return source.read(0, 2000), source

@@ -12,6 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 import rayshard
 from rayshard import InputError
+from rayshard.coding.operation import Operation
 from rayshard.operators.lanczos import Lanczos
 
 RNG = np.random.default_rng(0)
@@ -86,6 +87,33 @@ def test_a_weighted_gram_matrix_takes_one_trip(operators, name):
             counts.append(trips(op) - before)
     # A busy machine may make a worker late now and then.
     assert min(counts[::2]) == min(counts[1::2]) == 1
+
+
+@pytest.mark.parametrize("name", ["tall", "sparse", "narrow", "complex", "single"])
+def test_a_whole_gram_matrix_is_split_only_if_it_takes_two_trips(
+    cluster, operators, frozen, monkeypatch, name
+):
+    op, A = operators[name], dense(MATRICES[name])
+    monkeypatch.setattr("rayshard.operators.coded._GRAM_SLACK", 1)
+    monkeypatch.setattr(op, "_batch_bytes", A.shape[1] ** 2 * op.dtype.itemsize)
+    identity, counts = np.eye(A.shape[1], dtype=op.dtype), []
+    digits = 1e-5 if name == "single" else 1e-13
+    for _ in range(3):
+        before = trips(op)
+        near(op.gram() @ identity, A.conj().T @ A, digits)
+        counts.append(trips(op) - before)
+    assert min(counts) == 1
+    if name == "tall":
+        widths, multiply = [], op._shards.master.submit
+
+        def note(job, index, vectors, operation, weighting):
+            widths.append(0 if operation is Operation.GRAM else vectors.shape[1])
+            return multiply(job, index, vectors, operation, weighting)
+
+        monkeypatch.setattr(op._shards.master, "submit", note)
+        with frozen(cluster.workers[0].pid):
+            near(op.gram() @ identity, A.T @ A, digits)
+        assert 0 < max(widths) * len(A) * 8 <= op._batch_bytes
 
 
 @pytest.mark.parametrize("name", MATRICES)

@@ -107,6 +107,7 @@ def test_bad_planning_is_named(cluster, options, words):
         ({"delays": "some"}, "one of model, none, trace"),
         ({"workers": 2, "scenario": "demo"}, "not both"),
         ({"scenario": "demo", "delays": "trace"}, "no samples"),
+        ({"scenario": {"masters": [{"name": "m", "rows": 9, "cols": 2}]}}, "The scenario"),
     ],
 )
 def test_a_bad_scenario_is_refused_before_ray_starts(options, words):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rayshard.coding.arrays import stored_dtype, working_dtype
 from rayshard.errors import InputError
 from rayshard.formats.matrices.lazy.rows import LazyRows
 from rayshard.formats.matrices.names import Wanted
@@ -17,6 +18,7 @@ from rayshard.formats.tables.table import SAMPLE_ROWS, Table, listed
 
 # What pandas and Dask call an index without a name. Other tools keep that, and drop the metadata.
 _INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+_DOUBLE = np.dtype(np.float64)
 _SPARK_VECTOR = ["type", "size", "indices", "values"]
 
 
@@ -141,10 +143,16 @@ def choose_columns(
         str(wanted),
         names,
         [shapes[name][1] if len(shapes[name]) == 2 else 1 for name in names],
-        np.result_type(*{_entry_type(fields[name]) for name in names}),
+        _common_type({_entry_type(fields[name]) for name in names}),
         exact
         and all(types.is_integer(t) or types.is_float32(t) or types.is_float64(t) for t in stored),
     )
+
+
+def _common_type(kinds: set[np.dtype]) -> np.dtype:
+    """Whole numbers stay narrow if all columns are. Beside any others they count as doubles."""
+    narrow = stored_dtype(np.result_type(*kinds), _DOUBLE)
+    return narrow if narrow != _DOUBLE else np.result_type(*map(working_dtype, kinds))
 
 
 def _question_numbers(
@@ -191,7 +199,7 @@ def _is_list(stored: Any) -> bool:
 
 
 def _entry_type(field: Any) -> Any:
-    """The working type of a column of numbers, or of lists of them. Otherwise None."""
+    """The NumPy type of a column of numbers, or of lists of them. Otherwise None."""
     from pyarrow import types
 
     # Until pandas is imported, its periods pass for whole numbers.
@@ -201,6 +209,8 @@ def _entry_type(field: Any) -> Any:
     if types.is_dictionary(stored):
         stored = stored.value_type
     if types.is_floating(stored):
-        return np.float64 if stored.bit_width == 64 else np.float32
-    exact = types.is_integer(stored) or types.is_boolean(stored) or types.is_decimal(stored)
-    return np.float64 if exact else None
+        return np.dtype(np.float64 if stored.bit_width == 64 else np.float32)
+    if types.is_integer(stored) or types.is_boolean(stored):
+        # Arrow and NumPy give these the same names.
+        return np.dtype(str(stored))
+    return _DOUBLE if types.is_decimal(stored) else None

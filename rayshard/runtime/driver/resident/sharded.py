@@ -107,23 +107,34 @@ class ShardedMatrix(Listener):
         return Activity(self.master.name, *counts, recent, self._failures, self._products_s)
 
     def multiply(
-        self, vectors: np.ndarray, operation: Operation, weights: RowWeights | None = None
+        self,
+        vectors: np.ndarray,
+        operation: Operation,
+        weights: RowWeights | None = None,
+        one_trip: bool = False,
     ) -> np.ndarray:
-        """The product with `vectors` (length, k), in a new array."""
+        """The product with `vectors` (length, k), in a new array.
+
+        With `one_trip`, it is empty if Aᴴ A x would take two.
+        """
         # Not under the lock, which a forked child may have inherited as taken.
         self._check_open()
         with self._turn:
             began = time.monotonic()
             try:
-                if operation is Operation.GRAM and not self.layout.fuses_gram:
+                if operation is not Operation.GRAM:
+                    result = self._multiply(vectors, operation)
+                elif self.layout.fuses_gram:
+                    if weights:
+                        self.master.weigh(self._sets[0].job, *weights)
+                    shards = self._sets[0]
+                    result = self._play(shards, vectors, operation, operation, weights, one_trip)
+                elif one_trip:
+                    result = vectors[:0]
+                else:
                     vectors = _weighed(self._multiply(vectors, Operation.FORWARD), weights)
                     result = self._multiply(vectors, Operation.ADJOINT)
-                elif weights:
-                    self.master.weigh(self._sets[0].job, *weights)
-                    result = self._play(self._sets[0], vectors, operation, operation, weights)
-                else:
-                    result = self._multiply(vectors, operation)
-                self._products += 1
+                self._products += bool(result.size)
                 return result
             finally:
                 self._products_s += time.monotonic() - began
@@ -190,12 +201,15 @@ class ShardedMatrix(Listener):
         operation: Operation,
         recorded_as: Operation,
         weights: RowWeights | None = None,
+        one_trip: bool = False,
     ) -> np.ndarray:
         """One product, which is recorded as one round however many trips it takes."""
         trips: list[_Trip] = []
         try:
             result = self._trip(shards, vectors, operation, trips, weights.number if weights else 0)
             if operation is Operation.GRAM and not result.size:
+                if one_trip:
+                    return result
                 result = self._trip(shards, vectors, Operation.FORWARD, trips)
                 result = self._trip(shards, _weighed(result, weights), Operation.ADJOINT, trips)
         except RunError as error:

@@ -31,6 +31,7 @@ class Holdings:
         self._lost_reads: Counter[int] = Counter()
         self._rests_until: dict[str, float] = {}
         self._source_avoided_until = 0.0
+        self._had_parity = False
 
     def holds(self, node: str, blocks: frozenset[int]) -> bool:
         held = self.held.get(node)
@@ -136,7 +137,9 @@ class Holdings:
         if not found and not self.underway:
             found = self._surplus(idle, ready, wanted, in_use)
         # A second read takes the whole source, which a repair must not, and gives plain terms only.
-        may_reread = first_time and holders.keys() >= set(range(self._plain_blocks))
+        self._had_parity |= max(holders, default=0) >= self._plain_blocks
+        first_parity = first_time or not (self._had_parity or now < self._source_avoided_until)
+        may_reread = first_parity and holders.keys() >= set(range(self._plain_blocks))
         for request in found:
             node = request.node
             self.underway[node] = request

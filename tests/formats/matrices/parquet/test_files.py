@@ -44,6 +44,27 @@ def test_any_stretch_of_rows_is_read(table, columns, monkeypatch):
         assert np.array_equal(source.read(start, stop), A[start:stop])
 
 
+@pytest.mark.parametrize(
+    ("types", "kept"),
+    [
+        (("int8", "int8"), "int8"),
+        (("bool", "bool"), "bool"),
+        (("int8", "uint8"), "int16"),
+        (("int16", "uint16"), "float64"),
+        (("int8", "int64"), "float64"),
+        (("int8", "float32"), "float64"),
+    ],
+)
+def test_whole_numbers_stay_narrow_only_if_all_columns_are(table, types, kept):
+    values = np.array([[-100, 200], [0, 1], [77, 0]])
+    columns = {
+        name: column.astype(kind) for name, column, kind in zip("ab", values.T, types, strict=True)
+    }
+    rows = read_matrix(table(columns)).read(0, 3)
+    assert rows.dtype == kept
+    assert np.array_equal(rows, np.column_stack(list(columns.values())))
+
+
 def test_a_folder_is_read_in_the_order_of_its_numbers(table, tmp_path):
     for part in range(12):
         table({"v": A[2 * part : 2 * part + 2].tolist()}, f"part.{part}.parquet")

@@ -65,6 +65,16 @@ def test_only_the_first_parity_may_come_from_a_second_read(first_time):
     assert (told.mixes, told.may_reread) == ([6], first_time)
 
 
+@pytest.mark.parametrize("source_failed", [False, True])
+def test_a_first_parity_that_is_added_later_may_come_from_a_second_read_too(source_failed):
+    play = Play({node: blocks[:2] for node, blocks in WANTED.items()})
+    assert play.settle(first_time=True) == {"read": 6}
+    play.wanted = WANTED
+    if source_failed:
+        play.holdings.avoid_source(play.now)
+    assert [told.may_reread for told in play.step()] == [not source_failed] * 3
+
+
 @pytest.mark.parametrize("by_master", [False, True])
 def test_a_first_fill_depends_on_the_workers_only_where_they_read(by_master):
     play = Play(source_gives_all=by_master)
