@@ -18,9 +18,7 @@ from rayshard.runtime.driver.resident.sharded import RowWeights, ShardedMatrix
 
 # Wider batches are split, so that no message or result buffer grows past about this part of the
 # matrix, within these bounds. Each part costs a pass over the matrix.
-_BATCH_PART, _BATCH_BYTES_RANGE = 1 / 16, (32 << 20, 128 << 20)
-# Aᴴ A x moves A x only while a worker is late, so that may be this many times larger.
-_GRAM_SLACK = 8
+_BATCH_PART, _BATCH_BYTES_RANGE = 1 / 8, (32 << 20, 256 << 20)
 
 
 class CodedOperator(Operator):
@@ -176,15 +174,13 @@ class CodedOperator(Operator):
             vectors = np.ascontiguousarray(vectors, dtype)
         if not vectors.size:
             return np.empty((operation.shape(self.shape)[0], 0), dtype)
-        rows, cols = self.shape
-        longest = max(rows // _GRAM_SLACK if operation is Operation.GRAM else rows, cols)
-        width = max(1, self._batch_bytes // (longest * vectors.itemsize))
+        width = max(1, self._batch_bytes // (max(self.shape) * vectors.itemsize))
         split_complex = dtype.kind != self.dtype.kind
         if vectors.shape[1] <= width and not split_complex:
             return self._shards.multiply(vectors, operation, weights)
         if operation is Operation.GRAM and not split_complex:
             # While nobody is late A x stays on the workers, so only the vectors' own size counts.
-            small = vectors.shape[1] <= cols and vectors.nbytes <= self._batch_bytes
+            small = vectors.shape[1] <= len(vectors) and vectors.nbytes <= self._batch_bytes
             if small and (result := self._shards.multiply(vectors, operation, weights, True)).size:
                 return result
         # Here, since the parts would name the wrong column.

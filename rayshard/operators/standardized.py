@@ -50,9 +50,9 @@ class Standardized(Operator):
     def _product(self, vectors: np.ndarray, operation: Operation) -> np.ndarray:
         first, last = (self._scaled, self._centred)[:: -1 if self._axis else 1]
         if operation is Operation.FORWARD:
-            return last(self._matrix._multiply(first(vectors), operation))
+            return last(self._matrix._multiply(first(vectors), operation), reuse=True)
         if operation is Operation.ADJOINT:
-            return first(self._matrix._multiply(last(vectors), operation))
+            return first(self._matrix._multiply(last(vectors), operation), reuse=True)
         if self._gram is None:
             return self._product(self._product(vectors, Operation.FORWARD), Operation.ADJOINT)
         vectors = first(vectors)
@@ -61,14 +61,14 @@ class Standardized(Operator):
             result = result - self.shape[0] * np.outer(self._means.conj(), self._means @ vectors)
         return first(result)
 
-    def _scaled(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors * self.factors[:, np.newaxis]
+    def _scaled(self, vectors: np.ndarray, reuse: bool = False) -> np.ndarray:
+        return np.multiply(vectors, self.factors[:, np.newaxis], vectors if reuse else None)
 
-    def _centred(self, vectors: np.ndarray) -> np.ndarray:
+    def _centred(self, vectors: np.ndarray, reuse: bool = False) -> np.ndarray:
         if self._means is None:
             return vectors
         sums = np.einsum("ij->j", vectors, dtype=np.promote_types(vectors.dtype, float))
-        return vectors - sums / len(vectors)
+        return np.subtract(vectors, sums / len(vectors), vectors if reuse else None)
 
 
 def _keeps_digits(offsets: np.ndarray, dtype: np.dtype) -> bool:

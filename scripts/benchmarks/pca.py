@@ -7,14 +7,17 @@ All machines see a .npy file of 2,000,000 × 100 (1.6 GB). Every side centres it
   fused     `eigsh` on plain Ray's actors, which compute Aᵀ A x in one pass
   dask      `svd_compressed`, on workers that are already running. Needs: pip install ".[dask]"
 
-The error is the largest relative one of the singular values, against NumPy's.
+The error is the largest relative one of the singular values, against NumPy's. The sides take
+turns, and each figure is the median of `--repeats` jobs.
 """
 
 import argparse
 import sys
+from collections import defaultdict
 from contextlib import nullcontext
 from importlib.util import find_spec
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 from support.jobs import files
@@ -44,27 +47,28 @@ def compare(bed: Bed, options: argparse.Namespace, targets: Targets) -> None:
     expected = files.centred_singular_values(path)[:COMPONENTS]
     order = {"path": path, "components": COMPONENTS, "power_steps": options.power_steps}
     order["tolerate"] = "auto"
-    seconds, errors = {}, {}
+    seconds: dict[str, list[float]] = defaultdict(list)
+    errors: dict[str, list[float]] = defaultdict(list)
     print(
         f"{f'{options.rows:,} × {COLS}':18}{'ready s':>9}{'solved s':>10}{'sent MB':>9}{'error':>9}"
     )
-    for side in map(SIDES.__getitem__, options.parts):
+    for side in map(SIDES.__getitem__, options.parts * options.repeats):
         if side == DASK and not find_spec("distributed"):
             print('Dask is left out. It needs: pip install ".[dask]"')
             continue
         with dask_cluster(bed) if side == DASK else nullcontext():
             outcome = run_job(bed, order | {"side": side})
-        seconds[side] = outcome.total_s
-        errors[side] = float(np.abs(outcome.facts["values"] / expected - 1).max())
+        seconds[side].append(outcome.total_s)
+        errors[side].append(float(np.abs(outcome.facts["values"] / expected - 1).max()))
         print(
             f"{side:18}{outcome.seconds['ready']:9.1f}{outcome.total_s:10.1f}"
-            f"{outcome.sent_bytes / 1e6:9.0f}{errors[side]:9.0e}",
+            f"{outcome.sent_bytes / 1e6:9.0f}{errors[side][-1]:9.0e}",
             flush=True,
         )
     if OURS in seconds:
-        targets.at_most("our error", errors[OURS], 1e-10)
+        targets.at_most("our error", max(errors[OURS]), 1e-10)
         for peer in sorted(DOCUMENTED.keys() & seconds.keys()):
-            ratio = seconds[OURS] / seconds[peer]
+            ratio = median(seconds[OURS]) / median(seconds[peer])
             targets.no_worse(f"whole job over {peer}'s", ratio, DOCUMENTED[peer])
 
 
@@ -73,6 +77,7 @@ def main() -> int:
     add = parser.add_argument
     add("--megabits", type=float, default=1000, help="of each link; 0 is no limit")
     add("--power-steps", type=int, default=2, help="Dask's n_power_iter")
+    add("--repeats", type=int, default=1, help="of each side, for a median")
     add("--rows", type=int, default=2_000_000, help="the documented figures are for 2,000,000")
     add("--data", type=Path, default=files.SCRATCH, help="keeps the file for the next run")
     options = parser.parse_args()

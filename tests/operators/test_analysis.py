@@ -94,7 +94,6 @@ def test_a_whole_gram_matrix_is_split_only_if_it_takes_two_trips(
     cluster, operators, frozen, monkeypatch, name
 ):
     op, A = operators[name], dense(MATRICES[name])
-    monkeypatch.setattr("rayshard.operators.coded._GRAM_SLACK", 1)
     monkeypatch.setattr(op, "_batch_bytes", A.shape[1] ** 2 * op.dtype.itemsize)
     identity, counts = np.eye(A.shape[1], dtype=op.dtype), []
     digits = 1e-5 if name == "single" else 1e-13
