@@ -17,7 +17,7 @@ from rayshard.experiments.profiling.bench import (
     timing_plan,
 )
 from rayshard.experiments.profiling.costs import cores, lag_s, result_s, task_s
-from rayshard.experiments.profiling.histories import History, histories
+from rayshard.experiments.profiling.histories import NodeHistory, histories
 from rayshard.experiments.profiling.laws import Laws
 from rayshard.experiments.profiling.result import Profile, Sample
 from rayshard.experiments.profiling.sharing import find_sharing
@@ -154,7 +154,7 @@ def _with_costs(
     scenario: Scenario,
     costs: Costs,
     watch: Watch,
-    found: dict[str, History],
+    found: dict[str, NodeHistory],
     groups: dict[str, str],
 ) -> Scenario:
     """As they were at the end of the watch, after any lasting change."""

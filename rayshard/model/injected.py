@@ -8,7 +8,8 @@ from typing import get_args
 import numpy as np
 
 from rayshard.errors import InputError
-from rayshard.model.clock.round import Moments, round_delays
+from rayshard.model.clock.moments import Moments
+from rayshard.model.clock.round import round_delays
 from rayshard.model.delays import DelayLaw, Delays, DelaySource
 from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rayshard.errors import InputError, listed, warn_caller
-from rayshard.model.clock.round import Moments, random_starts
+from rayshard.model.clock.moments import Moments, random_starts
 from rayshard.model.clock.sequence import (
     BATCH_TRIALS,
     Batch,

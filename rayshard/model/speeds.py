@@ -28,7 +28,7 @@ WILD_SCALE = 2.0
 CHANGE_CHANCE = 3e-4
 
 
-class Sighting(NamedTuple):
+class Observation(NamedTuple):
     """An observation that a node took from `least_s` to `most_s` over its first `chunks` chunks."""
 
     record: NodeRecord
@@ -41,7 +41,7 @@ class Sighting(NamedTuple):
         return self.record.rows * self.chunks / self.record.planned_chunks
 
 
-def sightings(record: MasterRecord, mode: Mode) -> Iterator[Sighting]:
+def observations(record: MasterRecord, mode: Mode) -> Iterator[Observation]:
     """What the master saw of each node's own shard, less the usual time that messages took."""
     nodes = [n for n in record.nodes if n.copy_of is None and n.status != "corrupt" and n.rows]
     transits = [
@@ -57,10 +57,10 @@ def sightings(record: MasterRecord, mode: Mode) -> Iterator[Sighting]:
             elapsed = last.arrived_s - start
             # Shipping may end before the node's clock starts. Otherwise the rest is queueing.
             least = max(last.ready_s, elapsed - 2 * usual if mode == "ship" else 0)
-            yield Sighting(node, len(node.chunks), least, max(last.ready_s, elapsed - usual))
+            yield Observation(node, len(node.chunks), least, max(last.ready_s, elapsed - usual))
         else:
             waited = record.delay_s - record.decode_s - start
-            yield Sighting(node, 1, waited - max(2 * usual, longest), math.inf)
+            yield Observation(node, 1, waited - max(2 * usual, longest), math.inf)
 
 
 class Expectation:
@@ -100,7 +100,7 @@ class SpeedFilter:
         self._belief = np.tile(self._prior, (nodes, 1, 1))
 
     def update(self, nodes: Sequence[int], likelihood: np.ndarray) -> None:
-        """Take in one sighting of each of `nodes`, which are distinct."""
+        """Take in one observation of each of `nodes`, which are distinct."""
         belief = self._belief[nodes]
         belief += CHANGE_CHANCE * self._prior
         belief *= likelihood

@@ -10,7 +10,7 @@ from rayshard.model.plan import Plan
 from rayshard.model.rounds import MasterRecord
 from rayshard.model.scenario import Scenario
 from rayshard.model.simulation import simulate_plans
-from rayshard.model.speeds import Expectation, SpeedFilter, sightings
+from rayshard.model.speeds import Expectation, SpeedFilter, observations
 from rayshard.planning.pace import fixed_time, link_and_compute
 
 # A node's own clock may show this much that is not work: late wake-ups and unpacking.
@@ -96,7 +96,7 @@ class Adapter:
     def _observe_master(self, master_index: int, record: MasterRecord) -> None:
         master = self.plan.masters[master_index]
         planned = {node.node: node for node in master.nodes}
-        for seen in sightings(record, self.plan.mode):
+        for seen in observations(record, self.plan.mode):
             node = planned.get(seen.record.node)
             # A round that began before the last move says nothing about these shares.
             if node is None or master.node_rows(node) != seen.record.rows:

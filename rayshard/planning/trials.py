@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from rayshard.model.clock.round import Moments, SimulatedRound, random_starts
+from rayshard.model.clock.moments import Moments, random_starts
+from rayshard.model.clock.round import SimulatedRound
 from rayshard.model.plan import MasterPlan, Plan
 from rayshard.model.scenario import Scenario
 from rayshard.planning.options import Objective, PlanOptions

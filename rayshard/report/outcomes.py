@@ -156,6 +156,11 @@ def matrix_bytes(run: SavedRun) -> float:
     return stored / stored_factor(run.plans[0]) if stored else dense_bytes(run)
 
 
+def shard_bytes(run: SavedRun, plan: Plan) -> float:
+    """As an operator last recorded them, or else by the `plan`."""
+    return run.settings.get("stored_bytes") or stored_factor(plan) * matrix_bytes(run)
+
+
 def time_per_row(master: MasterRecord, node: NodeRecord) -> tuple[float, bool]:
     """A node's pace as its master saw it, and whether that is only a lower bound.
 

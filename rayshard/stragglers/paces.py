@@ -9,7 +9,7 @@ import numpy as np
 
 from rayshard.model.rounds import MasterRecord
 from rayshard.stragglers.shipping import Shipping
-from rayshard.stragglers.speeds import FALSE_ALARMS, SLOW_FACTOR, Slowdown, slow_stretch, slowdowns
+from rayshard.stragglers.speeds import FALSE_ALARMS, SLOW_FACTOR, Slowness, slow_stretch, slowdowns
 from rayshard.stragglers.window import Window, returned_rows, transit_s
 
 # A node's own clock may show this much that is not work.
@@ -72,7 +72,7 @@ def _passing_spell(node: str, paces: dict[str, _Paces], steadily: bool) -> SlowS
     first = int(rounds[stretch.start]) if stretch.start else None
     last = int(rounds[stretch.stop - 1]) if stretch.stop < len(rounds) else None
 
-    def slowdown(inside: bool) -> Slowdown | None:
+    def slowdown(inside: bool) -> Slowness | None:
         def chosen(own: _Paces) -> np.ndarray:
             within = (own.rounds >= (first or 0)) & (
                 own.rounds <= (np.inf if last is None else last)

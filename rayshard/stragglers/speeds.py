@@ -28,7 +28,7 @@ _UNUSUAL_STEP, _MOST_UNUSUAL = 3, 0.25
 
 
 @dataclass(frozen=True)
-class Slowdown:
+class Slowness:
     """The ratio of a node's mean time to the median node's, and whether that makes it slow."""
 
     factor: float
@@ -37,7 +37,7 @@ class Slowdown:
 
 def slowdowns(
     times: Mapping[str, np.ndarray], least: float = SLOW_FACTOR, *, steadily: bool = False
-) -> dict[str, Slowdown]:
+) -> dict[str, Slowness]:
     """Each node that has `LEAST_TIMES`, against the median one, or the quicker of two such.
 
     A node is slow from the `least` factor on, if a t-test over all the nodes rules out chance. To
@@ -55,7 +55,7 @@ def slowdowns(
         return {}
     least_quick = least * quick[_median_node(quick)] if quick else 0.0
     return {
-        node: Slowdown(
+        node: Slowness(
             factor := mean / means[usual],
             bool(
                 factor >= least
@@ -67,7 +67,7 @@ def slowdowns(
     }
 
 
-def step_slowdowns(steps: Mapping[str, Sequence[float]]) -> dict[str, Slowdown]:
+def step_slowdowns(steps: Mapping[str, Sequence[float]]) -> dict[str, Slowness]:
     """`slowdowns` for the step times of a job's ranks, each in the order of its steps.
 
     A step that took most ranks far longer than usual, as a warm-up or a checkpoint does, is left

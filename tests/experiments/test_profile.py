@@ -9,7 +9,7 @@ from rich.console import Console
 import rayshard
 from rayshard.experiments.profile import ProfileSettings, profile
 from rayshard.experiments.profiling.bench import bench_scenario
-from rayshard.experiments.profiling.histories import History
+from rayshard.experiments.profiling.histories import NodeHistory
 from rayshard.experiments.profiling.sharing import find_sharing
 from rayshard.experiments.profiling.watching import time_blocks
 from rayshard.formats.runs.counters import read_counters
@@ -63,7 +63,7 @@ def test_a_profile_finds_the_stalls_that_a_worker_replays(ray_running, tmp_path)
     calm = replace(
         measured,
         scenario=replace(measured.scenario, workers=workers),
-        histories=dict.fromkeys(links, History(None, None)),
+        histories=dict.fromkeys(links, NodeHistory(None, None)),
         hosts={name: f"{name}.host" for name in links},
         injected=False,
     )

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rayshard.model.clock.round import Moments, SimulatedRound, round_delays
+from rayshard.model.clock.moments import Moments
+from rayshard.model.clock.round import SimulatedRound, round_delays
 from rayshard.model.clock.stalls import RandomStalls
 from rayshard.model.delays import DelayLaw
 from rayshard.model.plan import MasterPlan, NodePlan, Plan

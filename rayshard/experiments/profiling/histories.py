@@ -52,7 +52,7 @@ class Change:
 
 
 @dataclass(frozen=True)
-class History:
+class NodeHistory:
     """One node's stalls and lasting change. After a `change`, `stalls` holds only the time since.
 
     `timeline` has the same stalls, each with the speed that its turns on a core gave the node.
@@ -77,7 +77,7 @@ class History:
         return self.stalls is not None and any(spell.speed for spell in self.stalls.spells)
 
 
-def histories(watch: Watch) -> dict[str, History]:
+def histories(watch: Watch) -> dict[str, NodeHistory]:
     slowness = _slowness(watch)
     common, found = _common_slowness(slowness), {}
     for column, node in enumerate(watch.nodes):
@@ -87,11 +87,11 @@ def histories(watch: Watch) -> dict[str, History]:
         slow = _slow_spells(watch, _beside_neighbours(watch, slowness, column), since)
         whole = _record([*stalls, *slow], since, watch.seconds)
         timeline = _record([*_with_turns(watch, column, stalls), *slow], since, watch.seconds)
-        found[node.name] = History(whole, change, timeline)
+        found[node.name] = NodeHistory(whole, change, timeline)
     return _with_noise(found)
 
 
-def _with_noise(found: dict[str, History]) -> dict[str, History]:
+def _with_noise(found: dict[str, NodeHistory]) -> dict[str, NodeHistory]:
     def lost_briefly(stalls: RecordedStalls) -> float:
         lengths = (s.length for s in stalls.spells if not s.speed and s.length < BRIEF_STALL_S)
         return sum(lengths) / stalls.period
@@ -105,7 +105,7 @@ def _with_noise(found: dict[str, History]) -> dict[str, History]:
     return {name: replace(own, noise=noise(name)) for name, own in found.items()}
 
 
-def together(found: dict[str, History], seconds: float) -> list[list[str]]:
+def together(found: dict[str, NodeHistory], seconds: float) -> list[list[str]]:
     """The groups of nodes that mostly suffer at the same moments."""
     edges = np.linspace(0, seconds, 4001)
     speeds = {
@@ -120,7 +120,7 @@ def together(found: dict[str, History], seconds: float) -> list[list[str]]:
     return [names for names in named if len(names) > 1]
 
 
-def seconds_needed(found: dict[str, History], seconds: float) -> float | None:
+def seconds_needed(found: dict[str, NodeHistory], seconds: float) -> float | None:
     """How long a watch would have been enough to tell, or None if this one was."""
     needed = ENOUGH_WATCH_S
     for history in found.values():
@@ -134,7 +134,10 @@ def seconds_needed(found: dict[str, History], seconds: float) -> float | None:
 
 
 def watch_causes(
-    watch: Watch, found: Mapping[str, History], counters: Sequence[Counters], injected: bool = False
+    watch: Watch,
+    found: Mapping[str, NodeHistory],
+    counters: Sequence[Counters],
+    injected: bool = False,
 ) -> dict[str, Diagnosis]:
     """The causes of the nodes that suffered in a profile's watch, or became slower in it."""
     late = {}

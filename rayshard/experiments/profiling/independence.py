@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from rayshard.experiments.profiling.histories import History, together
+from rayshard.experiments.profiling.histories import NodeHistory, together
 from rayshard.model.clock.stalls import RecordedStalls
 
 # The periods of independent nodes differ by this part at most.
 _DRIFT = 0.004
 
 
-def timelines(found: dict[str, History], seconds: float) -> dict[str, RecordedStalls]:
+def timelines(found: dict[str, NodeHistory], seconds: float) -> dict[str, RecordedStalls]:
     """The nodes' timelines, with a period of its own for each that suffers by itself.
 
     A watch sees few stalls overlap, and those decide how a plan with redundancy fares. With unequal

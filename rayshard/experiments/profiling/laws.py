@@ -8,7 +8,7 @@ from statistics import median
 
 from rayshard.errors import RunError
 from rayshard.experiments.profiling.bench import LOADS, SHARE
-from rayshard.experiments.profiling.histories import History
+from rayshard.experiments.profiling.histories import NodeHistory
 from rayshard.experiments.profiling.independence import timelines
 from rayshard.experiments.profiling.result import Sample
 from rayshard.experiments.profiling.watch import WatchedNode
@@ -37,7 +37,9 @@ class Laws:
         master = self._template.masters[0].name
         return median(self._law(master, w.name, None).latency for w in self._template.workers)
 
-    def scenario(self, found: dict[str, History] | None = None, seconds: float = 0.0) -> Scenario:
+    def scenario(
+        self, found: dict[str, NodeHistory] | None = None, seconds: float = 0.0
+    ) -> Scenario:
         """With what a watch of `seconds` `found`, laws are steady speeds, and nodes have stalls."""
         stalls = timelines(found, seconds) if found else {}
 
@@ -61,7 +63,7 @@ class Laws:
         master, nodes = bench.masters[0], []
         rows = master.rows // LOADS[-1] * SHARE
         for name in [worker.name for worker in bench.workers] + [master.name] * bool(master.law):
-            law = self._law(master.name, name, History(None, None))
+            law = self._law(master.name, name, NodeHistory(None, None))
             work_s = rows * law.mean_compute
             timings = self._timings[master.name, name]
             shares = [timing for timing in timings if timing.rows == rows] or timings
@@ -70,7 +72,7 @@ class Laws:
             nodes.append(WatchedNode(name, groups[name], *times))
         return nodes
 
-    def marked(self, samples: Sequence[Sample], found: dict[str, History]) -> list[Sample]:
+    def marked(self, samples: Sequence[Sample], found: dict[str, NodeHistory]) -> list[Sample]:
         """The samples, with those that the scenario's laws leave out marked as stalled."""
         kept = {
             (master, node): set(self._steady(master, node, found.get(node)))
@@ -78,13 +80,13 @@ class Laws:
         }
         return [replace(s, stalled=s.timing not in kept[s.master, s.node]) for s in samples]
 
-    def _steady(self, master: str, node: str, history: History | None) -> list[Timing]:
+    def _steady(self, master: str, node: str, history: NodeHistory | None) -> list[Timing]:
         timings = self._timings[master, node]
         if not history:
             return timings
         return without_stalls(timings, SLOW_FACTOR if history.has_slow_spells else inf)
 
-    def _law(self, master: str, node: str, history: History | None) -> DelayLaw:
+    def _law(self, master: str, node: str, history: NodeHistory | None) -> DelayLaw:
         timings = self._steady(master, node, history)
         single_rows = [timing for timing in timings if timing.rows == 1]
         loads = [timing for timing in timings if timing.rows > 1]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from rayshard.experiments.profiling.histories import History
+from rayshard.experiments.profiling.histories import NodeHistory
 from rayshard.experiments.profiling.watch import Watch
 from rayshard.formats.runs.counters import write_counters
 from rayshard.formats.scenarios.saving import save_scenario
@@ -41,7 +41,7 @@ class Profile:
     mode: Mode
     samples: tuple[Sample, ...]
     watch: Watch | None = None
-    histories: dict[str, History] = field(default_factory=dict)
+    histories: dict[str, NodeHistory] = field(default_factory=dict)
     counters: tuple[Counters, ...] = ()
     hosts: dict[str, str] = field(default_factory=dict)
     injected: bool = False

@@ -26,7 +26,7 @@ from rayshard.formats.scenarios.values import (
     Name,
     Rate,
     Side,
-    Table,
+    StrictTable,
     Time,
     Unit,
 )
@@ -50,7 +50,7 @@ def _cells(value: Any) -> list[str]:
     return [str(each).lower() if isinstance(each, bool) else str(each) for each in values]
 
 
-class SampleFile(Table):
+class SampleFile(StrictTable):
     """A table that names a file of samples, and says how to read it."""
 
     file: FileName
@@ -68,14 +68,14 @@ Samples = Annotated[
 ]
 
 
-class SlowdownTable(Table):
+class SlowdownTable(StrictTable):
     """A worker's `slowdown` table."""
 
     from_round: Annotated[int, Field(ge=0)]
     factor: Rate
 
 
-class NodeTable(Table):
+class NodeTable(StrictTable):
     """A node's keys. Once validated, those of its law are lists: one entry, or one per master."""
 
     serves_every_master: ClassVar[bool]
@@ -174,7 +174,7 @@ class WorkerTable(NodeTable):
         return [f"{self.name}-{number}" for number in range(1, self.count + 1)]
 
 
-class CostsTable(Table):
+class CostsTable(StrictTable):
     """The `[costs]` table."""
 
     task: Time = 0
@@ -187,7 +187,7 @@ class CostsTable(Table):
     send: Time = 0
 
 
-class SharedCoresTable(Table):
+class SharedCoresTable(StrictTable):
     """One `[[shared_cores]]` table."""
 
     nodes: Annotated[list[Name], Field(min_length=1)]
@@ -198,7 +198,7 @@ class SharedCoresTable(Table):
     ]
 
 
-class ScenarioTable(Table):
+class ScenarioTable(StrictTable):
     """The top-level table of a scenario file."""
 
     format: int = FORMAT

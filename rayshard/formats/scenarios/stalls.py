@@ -10,7 +10,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from rayshard.errors import InputError
 from rayshard.formats.samples.traces import PER_SECOND
-from rayshard.formats.scenarios.values import FileName, Name, Rate, Table, Time
+from rayshard.formats.scenarios.values import FileName, Name, Rate, StrictTable, Time
 from rayshard.formats.text import read_text
 from rayshard.model.clock.stalls import (
     CombinedStalls,
@@ -31,7 +31,7 @@ MOST_KINDS, MOST_RARITY = 8, 1000
 _ROUNDING = 1e-12
 
 
-class StallsTable(Table):
+class StallsTable(StrictTable):
     """A node's `stalls` table, for random stalls or for a recorded timeline."""
 
     every: Rate | None = None

@@ -41,7 +41,7 @@ LinkRate = Annotated[
 ]
 
 
-class Table(BaseModel):
+class StrictTable(BaseModel):
     """A table of a scenario file, which refuses unknown keys."""
 
     model_config = ConfigDict(extra="forbid", strict=True)

@@ -1,7 +1,7 @@
 """The simulator of one master's round: its draws, and any stalls, shared cores and messages."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +14,9 @@ from rayshard.model.clock.collecting import (
     time_to_collect,
 )
 from rayshard.model.clock.costs import Costs, SharedCores, solve_s
+from rayshard.model.clock.moments import Moments
+from rayshard.model.clock.queueing import served_in_turn
 from rayshard.model.clock.sending import send_s, sent_by
-from rayshard.model.clock.stalls import Timeline
 from rayshard.model.delays import Mode, chunk_ready_times, rows_computed
 from rayshard.model.plan import Plan
 
@@ -26,51 +27,6 @@ MOST_SLICES = 8
 GOOD_CORES = 0.75
 # Up to this many chunks to a node, it is quickest to list the time of each.
 FEW_CHUNKS = 3
-# Rounds start anywhere in so many laps of each timeline, or in as many as hold so many spells.
-LEAST_LAPS, LEAST_SPELLS = 16, 30_000
-
-
-@dataclass(frozen=True)
-class Moments:
-    """The times at which rounds start on the nodes' `timelines`, shape (trials,).
-
-    `luck`, from 0 to 1 and of the same shape, picks each round's entry of `SharedCores.cores`.
-    A node that `owes` work from earlier rounds does that first.
-    """
-
-    timelines: Mapping[str, Timeline]
-    starts: np.ndarray
-    luck: np.ndarray
-    owes: Mapping[str, np.ndarray] = field(default_factory=dict)
-
-    def __getitem__(self, part: slice) -> "Moments":
-        owes = {node: work[part] for node, work in self.owes.items()}
-        return Moments(self.timelines, self.starts[part], self.luck[part], owes)
-
-    def time_for(self, node: str, work: np.ndarray, after: np.ndarray | float = 0.0) -> np.ndarray:
-        """How long `work` (trials, pieces) takes a node that begins `after` into the round."""
-        if node not in self.timelines:
-            return work
-        if node in self.owes:
-            work = work + self.owes[node][:, np.newaxis]
-        return self.timelines[node].time_for(work, self.starts[:, np.newaxis] + after)
-
-    def work_by(self, node: str, seconds: np.ndarray) -> np.ndarray:
-        """The time that a node has had for its work, by `seconds` (trials,) into the round."""
-        if node not in self.timelines:
-            return seconds
-        before, after = self.timelines[node].work_by([self.starts, self.starts + seconds])
-        return np.maximum(after - before - self.owes.get(node, 0.0), 0)
-
-
-def random_starts(
-    timelines: Mapping[str, Timeline], rng: np.random.Generator, trials: int
-) -> np.ndarray:
-    """Moments spread over many laps, so that timelines of unequal periods meet in every phase."""
-    spans = (
-        t.period * max(LEAST_LAPS, LEAST_SPELLS / max(t.spells, 1)) for t in timelines.values()
-    )
-    return rng.random(trials) * max(spans, default=0.0)
 
 
 def round_delays(
@@ -265,7 +221,7 @@ class SimulatedRound:
     ) -> Ending:
         master, result_s = self._master, self._costs.result
         if result_s:
-            times = _served_in_turn(times, times - result_s, np.full(times.shape, result_s))
+            times = served_in_turn(times, times - result_s, np.full(times.shape, result_s))
         enough = time_to_collect(times, sizes, master.needed_blocks)
 
         def messages() -> np.ndarray:
@@ -370,7 +326,7 @@ class SimulatedRound:
         # Each node that is done leaves this part of the cores.
         freed = np.zeros_like(end)
         freed[:, np.cumsum([len(slices) for slices in last_slices]) - 1] = 1 / cores
-        served = _served_in_turn(end, begin, service, lag, freed)
+        served = served_in_turn(end, begin, service, lag, freed)
         splits = np.cumsum([master.nodes[i].chunks for i in here])[:-1]
         chunks = np.split(served[:, np.concatenate(last_slices)], splits, axis=1)
         for i, queued in zip(here, chunks, strict=True):
@@ -417,35 +373,3 @@ class SimulatedRound:
             return copies[-1].arrives
 
         return first_of_copies(finish, after, copy_arrives)
-
-
-def _served_in_turn(
-    due: np.ndarray,
-    begin: np.ndarray,
-    service: np.ndarray,
-    lag: float = 0.0,
-    freed: np.ndarray | None = None,
-) -> np.ndarray:
-    """When one server ends jobs that it takes in the order of `due`, and none before it is due.
-
-    A job can be served from `begin`, for `service`. All have shape (trials, jobs). Its end is
-    seen `lag` late, or as soon as a core is free. One is, once the jobs that are left before the
-    server's next rest have `freed` less than 1 in all.
-    """
-    order = np.argsort(due, axis=1)
-    begin, service = (np.take_along_axis(values, order, axis=1) for values in (begin, service))
-    total = service.cumsum(axis=1)
-    ends = np.empty_like(due)
-    idle = np.maximum.accumulate(begin - (total - service), axis=1)
-    seen = total + idle
-    if lag and freed is not None:
-        gone = np.take_along_axis(freed, order, axis=1).cumsum(axis=1)
-        in_use = _next_where(np.diff(idle, axis=1, append=np.inf) > 0, gone) - gone
-        seen = np.minimum(seen + lag, _next_where(in_use < 1, seen))
-    np.put_along_axis(ends, order, seen, axis=1)
-    return np.maximum(ends, due)
-
-
-def _next_where(marked: np.ndarray, rising: np.ndarray) -> np.ndarray:
-    """For each place in a row, the value of `rising` at the first `marked` place from it on."""
-    return np.minimum.accumulate(np.where(marked, rising, np.inf)[:, ::-1], axis=1)[:, ::-1]

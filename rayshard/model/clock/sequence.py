@@ -12,7 +12,8 @@ import numpy as np
 
 from rayshard.model.clock.backlog import Backlog
 from rayshard.model.clock.balancing import PooledWorkers
-from rayshard.model.clock.round import Moments, SimulatedRound, comes_evenly, pace, random_starts
+from rayshard.model.clock.moments import Moments, random_starts
+from rayshard.model.clock.round import SimulatedRound, comes_evenly, pace
 from rayshard.model.plan import Plan
 
 # Draws depend on where a batch ends, so every plan must use the same size.

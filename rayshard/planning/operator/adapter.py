@@ -8,7 +8,7 @@ import numpy as np
 
 from rayshard.model.plan import MasterPlan
 from rayshard.model.rounds import MasterRecord
-from rayshard.model.speeds import Expectation, SpeedFilter, sightings
+from rayshard.model.speeds import Expectation, SpeedFilter, observations
 
 # A worker's own clock may show this much that is not work.
 NODE_OVERHEAD_S = 2e-4
@@ -86,7 +86,7 @@ class OperatorAdapter:
         return self.plan
 
     def _study(self, record: MasterRecord) -> None:
-        seen = [s for s in sightings(record, "resident") if s.record.node in self._numbers]
+        seen = [s for s in observations(record, "resident") if s.record.node in self._numbers]
         paces = [s.least_s / s.rows for s in seen if s.record.chunks and s.least_s > 0]
         if not paces:
             return

@@ -30,7 +30,7 @@ ShareCost = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 @dataclass(frozen=True)
-class Team:
+class MasterNodes:
     """The nodes that work for one master. `columns` are their places in the shares."""
 
     master_index: int
@@ -49,7 +49,7 @@ class Team:
         ]
 
 
-class Pool:
+class NodeSpeeds:
     """A scenario's nodes, each worth `speed_of(law)` rows a second to a master.
 
     A node that stalls is worth less, by the part of its time that it loses.
@@ -77,7 +77,7 @@ class Pool:
         self._check_every_master_can_be_served()
         self.worth = self._worth()
 
-    def teams(self, shares: np.ndarray) -> list[Team]:
+    def teams(self, shares: np.ndarray) -> list[MasterNodes]:
         teams = []
         for m, master in enumerate(self.scenario.masters):
             everyone = [*(worker.name for worker in self.scenario.workers), master.name]
@@ -85,7 +85,7 @@ class Pool:
             names = tuple(everyone[column] for column in columns)
             laws = tuple(self.scenario.law(m, name) for name in names)
             own_shares, fixed = shares[m, columns], self.fixed[m, columns]
-            teams.append(Team(m, master.rows, columns, names, laws, own_shares, fixed))
+            teams.append(MasterNodes(m, master.rows, columns, names, laws, own_shares, fixed))
         return teams
 
     def balanced(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from rayshard.planning.budget import fit_blocks, redundancy_cap
 from rayshard.planning.costs import message_s, price_factor
 from rayshard.planning.options import Allocation, PlanOptions
 from rayshard.planning.pace import rows_by_speed
-from rayshard.planning.searches.balance import Pool, Team, refill
+from rayshard.planning.searches.balance import MasterNodes, NodeSpeeds, refill
 from rayshard.planning.trials import Trials
 
 MOST_SPREAD_PAIRS = 64
@@ -77,7 +77,7 @@ def work_queue(scenario: Scenario, options: PlanOptions) -> Allocation:
 
 
 def plain_plan(
-    scenario: Scenario, team: Team, loads: np.ndarray, options: PlanOptions
+    scenario: Scenario, team: MasterNodes, loads: np.ndarray, options: PlanOptions
 ) -> MasterPlan:
     """The uncoded plan whose shards are in proportion to `loads`."""
     budget = fit_blocks(team.rows, _plain_block_count(scenario, team), options)
@@ -85,7 +85,7 @@ def plain_plan(
     return number_blocks(scenario, team.master_index, blocks, budget.block_rows, options.mode)
 
 
-def _plain_block_count(scenario: Scenario, team: Team) -> int:
+def _plain_block_count(scenario: Scenario, team: MasterNodes) -> int:
     """Plain blocks cost nothing to encode, so they are small enough for rounding not to matter.
 
     If each has a stated cost, a node's blocks cost as much as its rounding by half of one.
@@ -99,28 +99,28 @@ def _plain_block_count(scenario: Scenario, team: Team) -> int:
     return min(count, nodes * max(round(each), LEAST_BLOCKS_A_NODE))
 
 
-def by_mean_speed(scenario: Scenario, options: PlanOptions) -> Pool:
+def by_mean_speed(scenario: Scenario, options: PlanOptions) -> NodeSpeeds:
     def mean_speed(law: DelayLaw) -> float:
         return 1 / (law.compute.typical + (law.link.typical if options.mode == "ship" else 0))
 
-    return Pool(scenario, options, mean_speed)
+    return NodeSpeeds(scenario, options, mean_speed)
 
 
-def _balanced_loads(pool: Pool, team: Team) -> MasterPlan:
+def _balanced_loads(pool: NodeSpeeds, team: MasterNodes) -> MasterPlan:
     speed = pool.speed[team.master_index, team.columns] * team.shares
     return plain_plan(
         pool.scenario, team, rows_by_speed(speed, team.fixed, team.rows), pool.options
     )
 
 
-def _row_times(team: Team, trials: Trials) -> np.ndarray:
+def _row_times(team: MasterNodes, trials: Trials) -> np.ndarray:
     """Sampled times per row at the team's shares and with stalls, shape (trials, nodes)."""
     link, compute = trials.draws(team.master_index, team.names)
     times = (compute + link if trials.options.mode == "ship" else compute) / team.shares
     return times * trials.stretch(team.names, team.rows / (1 / times.mean(axis=0)).sum())
 
 
-def _even_teams(pool: Pool, shares: np.ndarray) -> np.ndarray:
+def _even_teams(pool: NodeSpeeds, shares: np.ndarray) -> np.ndarray:
     """`shares` after lone nodes have been given company, and odd ones passed between masters."""
     shares = shares.copy()
     for lone in np.flatnonzero(np.count_nonzero(shares, axis=1) == 1):
@@ -140,7 +140,7 @@ def _even_teams(pool: Pool, shares: np.ndarray) -> np.ndarray:
     return refill(shares)
 
 
-def _in_pairs(pool: Pool, team: Team, trials: Trials) -> MasterPlan:
+def _in_pairs(pool: NodeSpeeds, team: MasterNodes, trials: Trials) -> MasterPlan:
     if len(team.names) == 1:
         return _balanced_loads(pool, team)
     times = _row_times(team, trials)
@@ -164,7 +164,7 @@ def _in_pairs(pool: Pool, team: Team, trials: Trials) -> MasterPlan:
     return MasterPlan(name, team.rows, budget.block_rows, nodes)
 
 
-def _with_speculation(pool: Pool, team: Team, trials: Trials) -> MasterPlan:
+def _with_speculation(pool: NodeSpeeds, team: MasterNodes, trials: Trials) -> MasterPlan:
     plain = _balanced_loads(pool, team)
     times = _row_times(team, trials)
     spread = dict(zip(team.names, times.std(axis=0) / times.mean(axis=0), strict=True))
@@ -178,7 +178,7 @@ def _with_speculation(pool: Pool, team: Team, trials: Trials) -> MasterPlan:
     )
 
 
-def _queued(pool: Pool, team: Team, trials: Trials) -> MasterPlan:
+def _queued(pool: NodeSpeeds, team: MasterNodes, trials: Trials) -> MasterPlan:
     speed = pool.speed[team.master_index, team.columns] * team.shares
     shares = team.shares.tolist()
     nodes = tuple(

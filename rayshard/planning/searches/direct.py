@@ -13,9 +13,9 @@ from rayshard.planning.blocks import apportion
 from rayshard.planning.budget import Budget, redundancy_cap
 from rayshard.planning.options import Allocation, PlanOptions
 from rayshard.planning.pace import finish_time, row_times, rows_by_speed
-from rayshard.planning.searches.balance import Pool, Team, polish, refill
+from rayshard.planning.searches.balance import MasterNodes, NodeSpeeds, polish, refill
 from rayshard.planning.searches.baselines import plain_plan
-from rayshard.planning.searches.shards import LUCK_LEVELS, PACE_POINTS, Goal, Shards
+from rayshard.planning.searches.shards import LUCK_LEVELS, PACE_POINTS, CodedLoads, Goal
 from rayshard.planning.trials import Trials
 
 MOST_SPREAD_PAIRS = 40
@@ -40,13 +40,13 @@ def direct(scenario: Scenario, options: PlanOptions) -> Allocation:
     def expected_speed(law: DelayLaw) -> float:
         return float((levels / row_times(law, options.mode, len(levels)))[usable].max())
 
-    pool = Pool(scenario, options, expected_speed)
+    pool = NodeSpeeds(scenario, options, expected_speed)
     first_shares = [pool.balanced(), *pool.spread(MOST_SPREAD_PAIRS), *pool.dedicated(DEDICATED)]
     return Allocation(whole_shards(pool, Trials(scenario, options), first_shares))
 
 
 def whole_shards(
-    pool: Pool, trials: Trials, first_shares: Sequence[np.ndarray]
+    pool: NodeSpeeds, trials: Trials, first_shares: Sequence[np.ndarray]
 ) -> tuple[MasterPlan, ...]:
     """The best plan found, one chunk to a node, from any of `first_shares`."""
     searches = [_Search(pool, trials, shares) for shares in first_shares]
@@ -66,14 +66,14 @@ class _Candidate:
     """A choice of shares and of each master's loads, with its score."""
 
     shares: np.ndarray
-    shards: tuple[Shards, ...]
+    shards: tuple[CodedLoads, ...]
     score: float
 
 
 class _Search:
     """A search that improves the loads and the shares of fixed teams in turn."""
 
-    def __init__(self, pool: Pool, trials: Trials, shares: np.ndarray) -> None:
+    def __init__(self, pool: NodeSpeeds, trials: Trials, shares: np.ndarray) -> None:
         self.pool, self.options, self.first_shares = pool, pool.options, shares
         self.teams = pool.teams(shares)
         self.paces = [
@@ -111,8 +111,10 @@ class _Search:
                 stalls = [self.pool.scenario.stalls.get(name) for name in team.names]
                 rank = np.argsort(np.argsort([s.lost if s else 0 for s in stalls], kind="stable"))
                 # Either the least steady nodes hold parity, or they rest.
-                coded.append(Shards(paces, working, budget, (rank < budget.allowed).astype(int)))
-                plain.append(Shards(paces, working, budget, (rank < budget.needed).astype(int)))
+                coded.append(
+                    CodedLoads(paces, working, budget, (rank < budget.allowed).astype(int))
+                )
+                plain.append(CodedLoads(paces, working, budget, (rank < budget.needed).astype(int)))
             for shards in coded, plain:
                 if all(
                     s.budget.block_rows <= t.rows for s, t in zip(shards, self.teams, strict=True)
@@ -136,7 +138,7 @@ class _Search:
         teams = self.pool.teams(refill(shares))
         return tuple(self._plan(*pair) for pair in zip(teams, candidate.shards, strict=True))
 
-    def _plan(self, team: Team, shards: Shards) -> MasterPlan:
+    def _plan(self, team: MasterNodes, shards: CodedLoads) -> MasterPlan:
         scenario, options = self.pool.scenario, self.options
         loads, unit_rows = shards.loads[shards.loads > 0], shards.budget.block_rows
         if loads.sum() == shards.budget.needed:
@@ -166,37 +168,37 @@ class _Search:
             done[m] = shards[m].done(own)
         return _Candidate(shares, tuple(shards), self._score(done))
 
-    def _cost(self, shares: np.ndarray, shards: Sequence[Shards]) -> tuple[float, np.ndarray]:
+    def _cost(self, shares: np.ndarray, shards: Sequence[CodedLoads]) -> tuple[float, np.ndarray]:
         done, slopes = self._done(shares, shards), np.zeros_like(shares)
         for m, team in enumerate(self.teams):
             own = shares[m, team.columns]
             slopes[m, team.columns] = shards[m].slopes(own, _others(done, m), self.goal)
         return self._score(done), slopes
 
-    def _candidate(self, shares: np.ndarray, shards: Sequence[Shards]) -> _Candidate:
+    def _candidate(self, shares: np.ndarray, shards: Sequence[CodedLoads]) -> _Candidate:
         return _Candidate(shares, tuple(shards), self._score(self._done(shares, shards)))
 
-    def _done(self, shares: np.ndarray, shards: Sequence[Shards]) -> np.ndarray:
+    def _done(self, shares: np.ndarray, shards: Sequence[CodedLoads]) -> np.ndarray:
         return np.array([shards[m].done(shares[m, t.columns]) for m, t in enumerate(self.teams)])
 
     def _score(self, done: np.ndarray) -> float:
         return float(self.goal(done.prod(axis=0, keepdims=True))[0])
 
-    def _ranked_starts(self, team: Team, shares: np.ndarray) -> list[Shards]:
+    def _ranked_starts(self, team: MasterNodes, shares: np.ndarray) -> list[CodedLoads]:
         """For each size of unit, the best loads in proportion to speed. The best come first."""
         working = self.working[team.master_index]
         own = shares[team.master_index, team.columns]
         best = []
         for budget in self._budgets(team):
             starts = [
-                Shards(self.paces[team.master_index], working, budget, np.array(loads))
+                CodedLoads(self.paces[team.master_index], working, budget, np.array(loads))
                 for loads in dict.fromkeys(self._loads(team, shares, budget))
             ]
             scores = self.goal(np.array([start.done(own) for start in starts]) ** len(self.teams))
             best.append((scores.min(), starts[scores.argmin()]))
         return [start for _, start in sorted(best, key=lambda pair: pair[0])]
 
-    def _budgets(self, team: Team) -> list[Budget]:
+    def _budgets(self, team: MasterNodes) -> list[Budget]:
         nodes = len(team.names)
         counts = [min(max(100, 30 * nodes), max(500, 2 * nodes))]
         if nodes <= LARGEST_SEARCHED_TEAM:
@@ -207,7 +209,9 @@ class _Search:
         unit_rows = sorted({-(-team.rows // (count * block)) * block for count in counts})
         return [Budget.of(team.rows, rows, redundancy_cap(self.options)) for rows in unit_rows]
 
-    def _loads(self, team: Team, shares: np.ndarray, budget: Budget) -> Iterator[tuple[int, ...]]:
+    def _loads(
+        self, team: MasterNodes, shares: np.ndarray, budget: Budget
+    ) -> Iterator[tuple[int, ...]]:
         totals = {min(round(budget.needed * (1 + f)), budget.allowed) for f in SPARE_FRACTIONS}
         surest = 1 - 0.5 / (1 + np.count_nonzero(shares))
         for total in sorted(totals):
@@ -216,7 +220,7 @@ class _Search:
                 rows = rows_by_speed(self._speeds(team, shares, level), team.fixed, team.rows)
                 yield tuple(np.minimum(apportion(rows, total), budget.needed))
 
-    def _speeds(self, team: Team, shares: np.ndarray, level: float) -> np.ndarray:
+    def _speeds(self, team: MasterNodes, shares: np.ndarray, level: float) -> np.ndarray:
         """The speed that each node reaches with chance `level`."""
         paces = [pace[int(level * PACE_POINTS)] for pace in self.paces[team.master_index]]
         return shares[team.master_index, team.columns] / paces

@@ -18,7 +18,7 @@ from rayshard.model.scenario import Scenario
 from rayshard.planning.budget import redundancy_cap
 from rayshard.planning.costs import message_s
 from rayshard.planning.options import Allocation, PlanOptions
-from rayshard.planning.searches.balance import Pool, Team
+from rayshard.planning.searches.balance import MasterNodes, NodeSpeeds
 from rayshard.planning.searches.baselines import by_mean_speed
 from rayshard.planning.trials import Trials
 
@@ -85,7 +85,7 @@ def blocks_to_peel(symbols: int, rng: np.random.Generator) -> int:
                 return len(counts)
 
 
-def _plan(pool: Pool, team: Team, trials: Trials) -> MasterPlan:
+def _plan(pool: NodeSpeeds, team: MasterNodes, trials: Trials) -> MasterPlan:
     scenario, options, index = pool.scenario, pool.options, team.master_index
     block_rows = min(options.block_rows or -(-team.rows // MOST_SYMBOLS), team.rows)
     needed = threshold(-(-team.rows // block_rows), options.seed)

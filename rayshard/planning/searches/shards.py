@@ -51,7 +51,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Shards:
+class CodedLoads:
     """One master's `loads`, in units of `budget.block_rows` rows.
 
     `paces` holds each node's `PACE_POINTS` sorted times per row, and `working` the time that it
@@ -82,7 +82,7 @@ class Shards:
         less, more = goal(np.concatenate(done) * others).reshape(-1, 2).T
         return (more - less) / (shares * np.ptp(SHARE_STEP))
 
-    def traded(self, shares: np.ndarray, others: np.ndarray, goal: Goal) -> "Shards":
+    def traded(self, shares: np.ndarray, others: np.ndarray, goal: Goal) -> "CodedLoads":
         """After units have moved, while that helps, from where they cost most to where least.
 
         A total that is just enough, or at the cap, can change in no other way.
@@ -102,7 +102,7 @@ class Shards:
             best, score = trial, trial_score
         return best
 
-    def nudged(self, shares: np.ndarray, others: np.ndarray, goal: Goal) -> "Shards":
+    def nudged(self, shares: np.ndarray, others: np.ndarray, goal: Goal) -> "CodedLoads":
         """After each node in turn has taken the best of the loads near its own."""
         loads = self.loads.copy()
         for node, held, short in self._without_each(shares, loads):

@@ -24,7 +24,7 @@ from rayshard.planning.budget import Budget, fit_blocks, redundancy_cap
 from rayshard.planning.options import Allocation, PlanOptions
 from rayshard.planning.pace import finish_time, row_times, rows_by_speed
 from rayshard.planning.progress import counted
-from rayshard.planning.searches.balance import Pool, Team, polish
+from rayshard.planning.searches.balance import MasterNodes, NodeSpeeds, polish
 from rayshard.planning.searches.direct import whole_shards
 from rayshard.planning.trials import QUANTILES, Trials
 
@@ -58,7 +58,7 @@ def stream(scenario: Scenario, options: PlanOptions) -> Allocation:
         speeds = 1 / np.maximum(row_s, 1e-3 * law.compute.typical)
         return float(np.minimum(speeds, 3 * speeds[len(speeds) // 2]).mean())
 
-    pool, trials = Pool(scenario, options, flow), Trials(scenario, options)
+    pool, trials = NodeSpeeds(scenario, options, flow), Trials(scenario, options)
     starts = [pool.balanced(), *pool.spread(MOST_SPREAD_PAIRS)]
     best = min((_Layout(pool, trials, shares) for shares in starts), key=attrgetter("score"))
     # On a quick job, a node can cost more in messages than it saves.
@@ -82,14 +82,14 @@ def stream(scenario: Scenario, options: PlanOptions) -> Allocation:
 class _Layout:
     """The best shares near `shares`, scored by each master's first guess at the rest."""
 
-    def __init__(self, pool: Pool, trials: Trials, shares: np.ndarray) -> None:
+    def __init__(self, pool: NodeSpeeds, trials: Trials, shares: np.ndarray) -> None:
         cost = _FluidCost(pool, shares, trials)
         self.shares = pool.without_crumbs(polish(shares, cost, SHARE_STEPS))
         self.tuners = [_Tuner(team, trials) for team in pool.teams(self.shares)]
         self.score = trials.score([tuner.first().delays for tuner in self.tuners])
 
 
-def _sampled_speeds(team: Team, trials: Trials) -> np.ndarray:
+def _sampled_speeds(team: MasterNodes, trials: Trials) -> np.ndarray:
     """Rows a second between chunks at full shares, stalls included, shape (trials, nodes)."""
     link, compute = trials.draws(team.master_index, team.names)
     row_s = pace(link, compute, trials.options.mode)
@@ -101,7 +101,7 @@ def _sampled_speeds(team: Team, trials: Trials) -> np.ndarray:
 class _FluidCost:
     """The objective with endless loads and tiny chunks, as a function of the shares."""
 
-    def __init__(self, pool: Pool, shares: np.ndarray, trials: Trials) -> None:
+    def __init__(self, pool: NodeSpeeds, shares: np.ndarray, trials: Trials) -> None:
         self.teams = pool.teams(shares)
         self.speeds = [_sampled_speeds(team, trials) for team in self.teams]
         # The mean of a tail twice as likely stands in for a quantile, and is smoother.
@@ -128,7 +128,7 @@ class _FluidCost:
 class _Tuner:
     """A search among one master's plans, by steps in redundancy, chunk size and block count."""
 
-    def __init__(self, team: Team, trials: Trials) -> None:
+    def __init__(self, team: MasterNodes, trials: Trials) -> None:
         self.team, self.trials, self.options = team, trials, trials.options
         flows = _sampled_speeds(team, trials) * team.shares
         # Row i holds the rows that each node would deliver in its i-th worst round.

@@ -22,8 +22,8 @@ TERMS = {
     "that is too far behind, or that is left out for having been late.",
     "cause": "The reason why a node was late, judged by its kernel's counters at the time.",
     "for w2": "A further task that makes up for a late node, here w2.",
-    "redundancy": "The rows that nodes hold under the first plan, divided by the rows of the "
-    "matrices. A value of 1 means that nothing extra is stored.",
+    "redundancy": "The size of the shards, divided by the size of the matrices. A value of 1 means "
+    "that nothing extra is stored.",
     "encode, decode": "Encoding makes the shards, and decoding builds and checks a product from "
     "results. The time to encode includes no injected delay and no later change of plan.",
     "recomputed": "Rows that a master computed outside the plan, in place of a node.",

@@ -8,7 +8,7 @@ from rayshard.model.measured.uncertainty import predicted_interval
 from rayshard.model.plan import Plan
 from rayshard.report.findings.sentences import habit
 from rayshard.report.findings.summary import Findings
-from rayshard.report.outcomes import Outcome, matrix_bytes, stored_factor
+from rayshard.report.outcomes import Outcome, matrix_bytes, shard_bytes
 from rayshard.report.page.markup import element, table
 from rayshard.stragglers.clock import Clock
 from rayshard.stragglers.replay import Cost
@@ -102,10 +102,11 @@ def coding_table(run: SavedRun, outcomes: Sequence[Outcome]) -> str:
         encode_s = run.settings.get("encode_s", {}).get(outcome.policy)
         decodes = [max(master.decode_s for master in r.masters) for r in outcome.finished]
         recomputed = [sum(m.recomputed_rows for m in r.masters) for r in outcome.finished]
+        stored = shard_bytes(run, outcome.plan)
         return {
             "policy": outcome.policy,
-            "redundancy": f"{stored_factor(outcome.plan):.2f}",
-            "size of the shards": format_bytes(stored_factor(outcome.plan) * matrix_bytes(run)),
+            "redundancy": f"{stored / matrix_bytes(run):.2f}",
+            "size of the shards": format_bytes(stored),
             "encode, once": _NONE if encode_s is None else format_time(encode_s),
             "decode, in a mean round": format_time(outcome.mean(decodes)),
             "rows recomputed, in a mean round": f"{outcome.mean(recomputed):,.0f}",

@@ -11,7 +11,7 @@ import numpy as np
 from rayshard.formats.runs.records import SavedRun
 from rayshard.report.findings.advice import is_redundant
 from rayshard.report.findings.summary import Findings
-from rayshard.report.outcomes import matrix_bytes, products_made, stored_factor
+from rayshard.report.outcomes import matrix_bytes, products_made, shard_bytes
 from rayshard.report.program.timeline import timeline_of
 from rayshard.report.program.untolerated import between_stalls, untolerated_means
 from rayshard.stragglers.judgement import ENOUGH_WATCH_S
@@ -157,7 +157,7 @@ def _shards_key(run: SavedRun) -> tuple[object, object]:
 def _price(run: SavedRun) -> tuple[float, float, float, float]:
     """The set-up of a run's shards and the part of it for redundancy, then the same in bytes."""
     settings, plain = run.settings, matrix_bytes(run)
-    stored = settings.get("stored_bytes") or plain * stored_factor(run.plans[0])
+    stored = shard_bytes(run, run.plans[0])
     extra = max(stored - plain, 0) * _redundant(run)
     setup_s = settings.get("setup_s", sum(settings.get("encode_s", {}).values()))
     return setup_s, settings.get("redundancy_s", setup_s * extra / stored), stored, extra

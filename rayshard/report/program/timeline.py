@@ -11,7 +11,7 @@ from rayshard.stragglers.stalls import merged
 
 
 @dataclass(frozen=True)
-class Timeline:
+class TimeAxis:
     """A time axis of the `seconds` that a program's record covers, with the stalls on it.
 
     The program spent `between_s` elsewhere for each product. `stalls` holds each node's starts and
@@ -23,7 +23,7 @@ class Timeline:
     stalls: dict[str, np.ndarray]
 
 
-def timeline_of(found: Sequence[Findings]) -> Timeline:
+def timeline_of(found: Sequence[Findings]) -> TimeAxis:
     """Each run must have an exact clock. What one of them saw of a stall holds for them all."""
     clocks = [(findings, findings.clock) for findings in found if findings.clock]
     starts = np.array([clock.unix(start) for _, clock in clocks for start in clock.starts])
@@ -50,4 +50,4 @@ def timeline_of(found: Sequence[Findings]) -> Timeline:
         for node, own in by_node.items()
     }
     between_s = max(seen[-1] - weights @ delays, 0) / weights.sum()
-    return Timeline(float(seen[-1]), float(between_s), stalls)
+    return TimeAxis(float(seen[-1]), float(between_s), stalls)

@@ -16,7 +16,7 @@ from rayshard.coding.operation import Operation
 from rayshard.model.rounds import MasterRecord
 from rayshard.report.findings.summary import Findings
 from rayshard.report.outcomes import Outcome, products_made
-from rayshard.report.program.timeline import Timeline
+from rayshard.report.program.timeline import TimeAxis
 from rayshard.runtime.master.rounds.lateness import Pace, RoundWatch
 from rayshard.stragglers.judgement import stalled_in
 from rayshard.stragglers.window import decode_start_s, returned_rows
@@ -40,7 +40,7 @@ class _Kind:
     share_s: float
 
 
-def untolerated_means(found: Sequence[Findings], timeline: Timeline) -> list[float]:
+def untolerated_means(found: Sequence[Findings], timeline: TimeAxis) -> list[float]:
     """The mean delay of each run's products. Runs that overlap in time take turns."""
     kinds = [_kind(findings) for findings in found]
     counts = np.array([products_made(findings.run) for findings in found], dtype=float)

@@ -7,7 +7,7 @@ from rayshard.experiments.profiling.costs import cores, lag_s, result_s, send_s,
 from rayshard.experiments.profiling.histories import histories, seconds_needed, together
 from rayshard.experiments.profiling.independence import timelines
 from rayshard.experiments.profiling.watch import OPEN_TASKS, Watch, WatchedNode
-from rayshard.model.clock.round import random_starts
+from rayshard.model.clock.moments import random_starts
 from rayshard.model.clock.stalls import RandomStalls, RecordedStalls, Spell
 from rayshard.model.measured.law import Timing
 from rayshard.runtime.master import connection

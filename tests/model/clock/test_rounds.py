@@ -5,7 +5,8 @@ import pytest
 
 import rayshard
 from rayshard.model.clock.costs import Costs, SharedCores
-from rayshard.model.clock.round import Moments, round_delays
+from rayshard.model.clock.moments import Moments
+from rayshard.model.clock.round import round_delays
 from rayshard.model.clock.stalls import RandomStalls, RecordedStalls, Spell
 from rayshard.model.delays import DelayLaw
 from rayshard.model.distribution import Distribution

@@ -16,10 +16,13 @@ from ray.exceptions import ActorUnavailableError
 import rayshard
 from rayshard.formats.runs.records import read_runs
 from rayshard.report.findings.summary import findings_of
+from rayshard.report.outcomes import outcomes_of
+from rayshard.report.page.run_tables import coding_table
 from rayshard.report.program.summary import program_summaries
 from rayshard.runtime.driver.master_process import MasterLostError
 from rayshard.runtime.driver.matrix import take_matrix
 from rayshard.runtime.driver.pool import actors, roster
+from rayshard.runtime.driver.resident import shard_set
 from rayshard.runtime.driver.resident.layout import TolerantLayout, choose_layout
 
 MATRIX = np.random.default_rng(0).standard_normal((600, 50))
@@ -251,10 +254,34 @@ def test_an_automatic_tolerance_rises_for_lost_time_or_a_death_and_outlasts_a_ki
     runs = [run for run in read_runs(out) if run.settings.get("tolerance_changes") == told[1:]]
     assert [run.settings["stored_bytes"] for run in runs] == [1.5 * MATRIX.nbytes] * 2
     assert told[1] in " ".join(findings_of(runs[0]).sentences)
+    assert ">1.50<" in coding_table(runs[0], outcomes_of(runs[0]))
 
     zarr, options = pytest.importorskip("zarr"), idle._shards.layout.options
     for given, at_once in (zarr.array(MATRIX), 1), (source, 0), (MATRIX, 0):
         assert choose_layout(cluster._pool, "m", take_matrix(given), options).tolerate == at_once
+
+
+def test_an_automatic_tolerance_rises_for_a_warned_machine_if_there_is_room(
+    cluster, eventually, monkeypatch, caplog
+):
+    def refuse(*_):
+        raise rayshard.InputError("It needs 9 GiB.")
+
+    def warn_of_w1():
+        monkeypatch.setattr(cluster._pool, "state", lambda n: "draining" if n == "w1" else "up")
+
+    eventually(lambda: len(cluster.workers) == 3)
+    with cluster.operator(MATRIX, "auto") as op:
+        monkeypatch.setattr(shard_set, "check_room", refuse)
+        warn_of_w1()
+        eventually(lambda: "no room for a tolerance of 1" in caplog.text)
+        np.testing.assert_allclose(op @ MATRIX[0], MATRIX @ MATRIX[0], rtol=0, atol=1e-10)
+        assert (op.tolerance, caplog.text.count("It needs 9 GiB.")) == (0, 1)
+    monkeypatch.undo()
+    with cluster.operator(MATRIX, "auto") as op:
+        warn_of_w1()
+        eventually(lambda: op.tolerance == 1)
+    assert "to 1, because the machine of worker w1 is being given up" in caplog.text
 
 
 def lose_a_machine(monkeypatch, times):
