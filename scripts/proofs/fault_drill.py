@@ -121,7 +121,8 @@ def kill_in_build(
     """Open an operator with "auto", kill a worker, and kill another as its redundancy is begun."""
     subject, workers = Subject(cluster, kind, rng, "auto"), cluster.workers
     first, second = (workers[n].pid for n in rng.permutation(len(workers))[:2])
-    master, moment, timers = subject.operator._shards.master, rng.uniform(0, 0.02), []
+    master, moment = subject.operator._shards.master, rng.uniform(0, 0.02)
+    timers: list[threading.Timer] = []
     revise = master.revise
 
     def revise_and_kill(*arguments: Any) -> None:
