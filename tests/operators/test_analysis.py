@@ -235,8 +235,9 @@ def test_weights_outlive_a_master(operators):
 
 
 @pytest.mark.parametrize("name", KINDS)
-def test_pca_does_not_wait_for_a_frozen_worker(cluster, frozen, name):
-    with cluster.operator(MATRICES[name], deadline=30) as op, frozen(cluster.workers[1].pid):
+def test_pca_does_not_wait_for_a_frozen_worker(cluster, operators, frozen, name):
+    (op := operators[name])._summaries.clear()
+    with frozen(cluster.workers[1].pid):
         assert_is_scikit_learns(rayshard.pca(op, 4), MATRICES[name])
 
 
