@@ -62,6 +62,9 @@ class LiveMasters:
                 remote = RemoteMaster(pool, master.name, matrix, limits, master.pin)
                 stack.callback(remote.close)
                 self.masters.append(remote)
+            # A law of SciPy takes a second to import, which is no part of the first encoding.
+            for sources in self._sources:
+                pool.preload(sources)
             self._closing = stack.pop_all()
 
     def __enter__(self) -> Self:

@@ -16,6 +16,8 @@ from rayshard.stragglers.workload import when_calm
 
 # A node has held a round up if it added this part of the round's delay without stragglers.
 _HELD_UP = 0.25
+# Fewer rounds between stalls than this do not show what a calm one takes.
+LEAST_CALM_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def straggling_cost(
 
     # A stall also upsets the other nodes' times, so its rounds are taken to be like the rest.
     upset = np.array([bool(stalled.get(record.round)) for record in series.finished])
-    if not upset.all():
+    if np.count_nonzero(~upset) >= LEAST_CALM_ROUNDS:
         usual_s = np.average((calm_s / heaviness)[~upset], weights=series.weights[~upset])
         calm_s[upset] = np.minimum(series.measured[upset], usual_s * heaviness[upset])
 

@@ -120,7 +120,7 @@ def test_by_names_the_ranks_that_are_slow_enough(tmp_path):
         (times[:, 5].min(), times[:, 5].mean()), rel=1e-4
     )
     assert fifth["slowdown"] == pytest.approx(1.5, rel=0.05)
-    assert "Stragglers, by rank: 5, 2." in fit(tmp_path / "steps.csv", "--by", "rank").stdout
+    assert "These straggle: rank 5, 2." in fit(tmp_path / "steps.csv", "--by", "rank").stdout
 
 
 def test_by_names_none_of_many_equal_ranks_nor_one_with_a_single_sample(tmp_path):

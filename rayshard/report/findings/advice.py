@@ -119,9 +119,10 @@ class Adviser:
         plain = [o for o in plain if not o.plan.masters[0].rule.ships_later]
         plain = [o for o in plain if len(o.finished) == len(o.rounds)]
         policy = min(plain, key=lambda o: o.stats.mean_s).policy if plain else "uncoded-balanced"
+        why = ", which planned no redundancy here" * (not policy.startswith("uncoded"))
         text = (
-            f"Use no coding: choose the policy {policy}, or tolerate=0 in an operator. The shards "
-            f"then take only {format_bytes(size)} of memory."
+            f"Use no coding: choose the policy {policy}{why}, or tolerate=0 in an operator. The "
+            f"shards then take only {format_bytes(size)} of memory."
         )
         if comparison and any(lead.policy == policy and lead.clear for lead in comparison.others):
             text += f" {comparison.winner} was faster here, but no straggler explains its lead."

@@ -15,6 +15,7 @@ from rayshard.report.outcomes import matrix_bytes, products_made, shard_bytes
 from rayshard.report.program.timeline import timeline_of
 from rayshard.report.program.untolerated import between_stalls, untolerated_means
 from rayshard.stragglers.judgement import ENOUGH_WATCH_S
+from rayshard.stragglers.replay import LEAST_CALM_ROUNDS
 from rayshard.units import counted, format_bytes, format_time
 
 
@@ -140,7 +141,8 @@ def _calm_s(findings: Findings) -> float:
         return outcome.stats.mean_s
     only_stalls = all(s.node in findings.stalls and not s.slowdown for s in stragglers)
     between = between_stalls(findings)
-    if stragglers and only_stalls and between.any() and not findings.run.injected:
+    enough = between.sum() >= LEAST_CALM_ROUNDS
+    if stragglers and only_stalls and enough and not findings.run.injected:
         return float(np.average(outcome.measured[between], weights=outcome.weights[between]))
     return findings.costs[outcome.policy].calm_s
 

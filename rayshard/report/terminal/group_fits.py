@@ -70,7 +70,7 @@ class GroupFits:
         rule = f"clearly takes {SLOW_RANK} times as long as the median one, or longer"
         if not self._stragglers:
             return f"No {self._by} {rule}."
-        return f"Stragglers, by {self._by}: {_listed(self._stragglers)}. Each {rule}."
+        return f"These straggle: {self._by} {_listed(self._stragglers)}. Each {rule}."
 
 
 def _listed(names: list[str]) -> str:

@@ -83,6 +83,9 @@ class WorkerActor(Monitor):
         self._service.cores = cores = _cores(cpus, neighbours)
         self._server.mailbox.call_soon(partial(self._server.cores.resize, cores))
 
+    def preload(self, value: object) -> None:
+        """Ray has unpickled `value` to make this call, and so has imported what it needs."""
+
     def available_bytes(self) -> int:
         return available_bytes()
 

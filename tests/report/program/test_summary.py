@@ -7,6 +7,7 @@ import pytest
 
 from rayshard.report.findings.summary import findings_of
 from rayshard.report.program.summary import program_summaries
+from rayshard.report.program.untolerated import between_stalls
 
 STALLS = {"w2": [(start, start + 0.15) for start in np.arange(0.1, 3, 0.37)]}
 SHARDS = {"setup_s": 2.0, "redundancy_s": 0.5, "stored_bytes": 60_000, "plain_bytes": 50_000}
@@ -89,3 +90,12 @@ def test_without_tolerance_stragglers_cost_what_a_calm_run_would_not(make_run):
     assert summary.straggling_s == pytest.approx(lost_s, rel=0.05)
     fields = json.loads(json.dumps(summary.as_json(), allow_nan=False))
     assert (fields["saved_s"], fields["extra_bytes"], fields["paid"]) == (0, 0, None)
+
+
+def test_one_calm_product_before_a_lasting_stall_is_no_measure_of_the_rest(make_run):
+    first_s = make_run([1], seconds=0.1).rounds[0].delay_s
+    run = named(make_run([1], {"w2": [(1.5 * first_s, 99)]}), "run-001")
+    findings, summary = findings_of(run), summary_of(run)
+    assert 0 < between_stalls(findings).sum() < 5
+    (cost,) = findings.costs.values()
+    assert summary.straggling_s / summary.products == pytest.approx(cost.measured_s - cost.calm_s)

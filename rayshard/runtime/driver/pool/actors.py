@@ -185,6 +185,18 @@ class Pool:
                     answers[calls[call]] = ray.get(call)
         return answers
 
+    def preload(self, values: Mapping[str, object]) -> None:
+        """Have each named worker import what its value needs. One that fails does so later."""
+        contacts = self.contacts.copy()
+        with self.lease.calls():
+            calls = [
+                contacts[n].actor.preload.remote(v) for n, v in values.items() if n in contacts
+            ]
+        give_up = time.monotonic() + START_TIMEOUT_S
+        while calls and time.monotonic() < give_up:
+            with self.lease.calls():
+                calls = ray.wait(calls, num_returns=len(calls), timeout=0.5)[1]
+
     def _stop_workers(self) -> None:
         self.contacts.clear()
         with suppress(RunError), self.lease.calls():
