@@ -26,7 +26,7 @@ import rayshard
 
 WORKERS, COLS, COMPONENTS = 4, 700, 5
 CALM, FALLS_SILENT, FROZEN = "calm", "falls silent", "frozen"
-# As documented: the adjoint's medians over its calm one, and those of Aᴴ A x over NumPy's.
+# Reference figures: the adjoint's medians over its calm one, and those of Aᴴ A x over NumPy's.
 ADJOINT = {FALLS_SILENT: 1.7, FROZEN: 1.11}
 GRAM = {CALM: 0.65, FROZEN: 0.96}
 # NumPy's SVD of all the rows would take longer than the rest together.

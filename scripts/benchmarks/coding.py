@@ -23,7 +23,7 @@ from rayshard.runtime.sizes import size_of
 
 ROWS, COLS = 10_000, 1_000
 STEPS = "encode in pieces", "encode and keep", "decode and verify"
-# As documented: each step in local products, over the numbers of blocks that planners choose from.
+# Reference figures: each step in local products, by the number of blocks.
 DOCUMENTED = {50: (28, 28, 0.3), 100: (50, 30, 0.3), 250: (58, 37, 0.5), 500: (53, 43, 1.1)}
 CORES = os.cpu_count() or 1
 

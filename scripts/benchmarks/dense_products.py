@@ -25,6 +25,7 @@ from support.peers.lineup import (
     across_hosts,
     command_line,
     installed,
+    our_peer,
 )
 from support.peers.scores import P99, judge_against, print_samples, stepped_in_share
 from support.peers.turns import Case, Workload, measure
@@ -38,10 +39,11 @@ STANDARD = 10_000, 1_000
 SHAPES = {"tiny": (100, 100), "standard": STANDARD, "tall": (200_000, 20), "batch": STANDARD}
 STALLED_WORKERS = 1, 2, 4, 8
 SECOND_COPY_AFTER_S = 0.02
-# As documented: our calm median over a peer's.
+UNCODED = "tolerate=0"
+# Reference figures: our calm median over a peer's.
 CALM_TARGETS: dict[str, dict[str, float]] = {
     "tiny": {},
-    "standard": {MPI: 1.42, RAY: 0.4, DASK: 0.22},
+    "standard": {MPI: 1.42, RAY: 0.4, DASK: 0.22, UNCODED: 1.02},
     "tall": {NUMPY: 3.4},
     "batch": {NUMPY: 1.28},
     "across hosts": {RAY: 0.69},
@@ -55,7 +57,12 @@ def dense(shape: tuple[int, int]) -> np.ndarray:
 def calm(lineup: Lineup, part: str, options: argparse.Namespace, targets: Targets) -> None:
     matrix = dense(SHAPES.get(part, STANDARD))
     workload = Workload(matrix, BATCH if part == "batch" else None)
-    with lineup.holding(matrix, SECOND_COPY_AFTER_S if part == "standard" else None) as (_, peers):
+    with ExitStack() as stack:
+        second_copy_s = SECOND_COPY_AFTER_S if part == "standard" else None
+        _, peers = stack.enter_context(lineup.holding(matrix, second_copy_s))
+        if part == "standard":
+            plain = stack.enter_context(lineup.cluster.operator(matrix, tolerate=0))
+            peers[UNCODED] = our_peer(lineup.cluster, plain)
         # Our share of products with a step-in needs more of them than a median does.
         seconds = dict.fromkeys(peers, options.seconds) | {OURS: 3 * options.seconds}
         case = Case(workload, dict.fromkeys(peers, options.products), seconds=seconds)

@@ -28,7 +28,7 @@ WORKER_COUNTS, FEW_WORKERS = (2, 4, 8, 16), 4
 LENGTHS = 10_000, 100_000, 400_000
 SHORT_SIDE, TURNS = 16, 5
 WORKER, RESULT, VECTOR = "workers", "MB of result", "MB of vector × workers"
-# As documented: ms of CPU for each unit, by channel.
+# Reference figures: ms of CPU for each unit, by channel.
 DOCUMENTED = {
     "zmq": {WORKER: 0.15, RESULT: 3.3, VECTOR: 1.6},
     "auto": {WORKER: 0.11, RESULT: 0.44, VECTOR: 0.06},

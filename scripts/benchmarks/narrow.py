@@ -20,7 +20,7 @@ from support.targets import Targets
 import rayshard
 
 SHAPE, TURNS, IN_A_ROW = (30_000, 4_000), 5, 6
-# As documented: shards over the matrix's bytes by workers, and times over NumPy's by the extra.
+# Reference figures: shards over the matrix's bytes by workers, and times over NumPy's by the extra.
 STORED = {4: 2.0, 16: 1.53}
 TIMES = {
     True: {"A x": {NUMPY: 0.53, RAY: 1.0}, "Aᴴ A x": {NUMPY: 0.38, RAY: 1.0}},

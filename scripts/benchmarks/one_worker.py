@@ -16,7 +16,7 @@ from support.targets import Targets
 
 import rayshard
 
-# As documented for two cores: our median over the local library's.
+# Reference figures for two cores: our median over the local library's.
 DOCUMENTED = {
     "sparse": {"product": 0.73, "adjoint": 0.67},
     "dense": {"product": 1.46, "adjoint": 0.93},

@@ -38,8 +38,8 @@ from testbed import Bed, CommandError, why_unavailable
 
 COLS, COMPONENTS = 100, 10
 SIDES = {"rayshard": OURS, "ray": RAY, "fused": FUSED_RAY, "dask": DASK}
-# As documented: our whole job over each peer's.
-DOCUMENTED = {RAY: 0.44, FUSED_RAY: 1.39, DASK: 1.05}
+# Reference figures: our whole job over each peer's.
+DOCUMENTED = {RAY: 0.38, FUSED_RAY: 1.05, DASK: 1.05}
 
 
 def compare(bed: Bed, options: argparse.Namespace, targets: Targets) -> None:

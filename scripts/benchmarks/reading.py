@@ -22,7 +22,7 @@ from support.yardstick import seconds
 from rayshard.formats.matrices.files import read_matrix
 
 SHAPE = 200_000, 20_000
-# As documented: our time over mmread's.
+# Reference figures: our time over mmread's.
 DOCUMENTED = {"by column": 2.5, "by row": 1.9, "shuffled": 2.9}
 TURNS = 5
 

@@ -18,7 +18,7 @@ import rayshard
 from rayshard.operators.coded import CodedOperator
 
 WORKERS, COLS = 8, 1000
-# As documented: the MB that each worker takes beyond its shard, at the peak of the set-up.
+# Reference figures: the MB that each worker takes beyond its shard, at the peak of the set-up.
 OVERHEAD_MB = {10_000: 17, 100_000: 57}
 
 

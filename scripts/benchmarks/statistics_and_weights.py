@@ -17,7 +17,7 @@ from support.targets import NOISE, Targets
 import rayshard
 
 WORKERS, COLS = 4, 700
-# As documented: each median over that of the second.
+# Reference figures: each median over that of the second.
 DOCUMENTED = {
     ("Aᴴ W A x", "Aᴴ A x"): 1.08,
     ("column norms", "A x"): 0.1,

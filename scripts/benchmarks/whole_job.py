@@ -1,7 +1,7 @@
 """A whole solve by `lsqr`, from joining the cluster to the answer, beside plain Ray. Needs root.
 
 Four test-bed machines all see a file of 200,000 × 1,000 (1.6 GB). Plain Ray has an actor on each,
-which reads its own rows. Ours has tolerate=1.
+which reads its own rows. Ours has tolerate=1, or "auto" with --auto.
 
   calm        50 steps from each format, at each speed of link
   stalls      150 steps, while one machine after another stands still for 1 s in every 2
@@ -40,11 +40,11 @@ from testbed import QUICK_DETECTION, Bed, CommandError, why_unavailable
 COLS = 1000
 SIDES = {"ray": RAY, "rayshard": OURS}
 MILESTONES = "ready", "first adjoint", "solved"
-# As documented: our whole job over plain Ray's, and our bytes over the matrix's.
+# Reference figures: our whole job over plain Ray's, and our bytes over the matrix's.
 CALM = {"hdf5": 1.41, "zarr": 1.43, "npy": 1.33}
 LOSSES = {"killed": 1.15, "vanished": 0.94}
 # With tolerate="auto", from HDF5.
-AUTO_CALM, AUTO_STALLED = 1.02, 0.85
+AUTO_CALM, AUTO_STALLED, AUTO_AT_ANY_SHARE = 1.02, 0.64, 1.25
 STALLED, STORED, SENT = 0.62, 1.33, 1.12
 
 
@@ -154,6 +154,8 @@ def stalls(bed: Bed, solves: Solves, options: argparse.Namespace, targets: Targe
         if found := solves.compare(bed, label, options.formats[0], 150, share):
             ratios[share] = found[0]
             print(f"{label}, whole job over plain Ray's: {ratios[share]:.2f}")
+            if options.auto:
+                targets.at_most(f'{label}, with "auto"', ratios[share], AUTO_AT_ANY_SHARE)
     if 0.5 in ratios:
         targets.no_worse(
             "stalled half of the time", ratios[0.5], AUTO_STALLED if options.auto else STALLED

@@ -17,7 +17,7 @@ from rayshard.planning.policies import POLICIES, SIMULATED_ONLY
 # Scenario, time scale, live rounds.
 RUNS = (("paper-small", 0.1, 20), ("paper-large", 1.0, 20), ("paper-ec2", 1.0, 5))
 YARDSTICK = "iterated+sca"
-# As documented: stream's live mean over the yardstick's.
+# Reference figures: stream's live mean over the yardstick's.
 DOCUMENTED = {"paper-small": 0.41, "paper-large": 0.5, "paper-ec2": 0.8}
 MOST_OVERHEAD = 1.05
 NAMES = [*POLICIES, "mds:K", "replicated:2"]

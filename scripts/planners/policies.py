@@ -25,7 +25,7 @@ from rayshard.planning.policies import POLICIES, plan
 
 OURS = ("direct", "stream", "uncoded-balanced", "replicated", "speculative")
 PAPERS = [name for name, policy in POLICIES.items() if isinstance(policy, PaperPolicy)]
-# As documented, for `direct` and `stream`: the worst ratio among the scenarios of each size.
+# Reference figures, for `direct` and `stream`: the worst ratio among the scenarios of each size.
 MEANS = {"small": (0.87, 0.43), "large": (1.0, 0.41), "ec2": (0.99, 0.76)}
 TAILS = {"small": (0.82, 0.35), "large": (0.99, 0.38), "ec2": (0.98, 0.71)}
 SAMPLING_NOISE = 0.03

@@ -18,7 +18,7 @@ from rayshard.model.distribution import predict
 from rayshard.planning.paper.policies import PaperPolicy
 from rayshard.planning.policies import POLICIES, plan
 
-# As documented, in seconds. The paper's other policies take the default.
+# Reference figures, in seconds. The paper's other policies take the default.
 PLANNING, DEFAULT_PLANNING = {"brute-force": 0.8}, 0.2
 SIMULATING = {"iterated+sca": 3.3, "stream": 10}
 HUGE_PLANNING, HUGE_PREDICTION = 5.0, 3.1

@@ -23,7 +23,7 @@ from testbed.drivers import bucket_solve
 from testbed.host import Process
 from testbed.node import Node
 
-# As documented: the bytes over the head's link, as a part of the matrix.
+# Reference figures: the bytes over the head's link, as a part of the matrix.
 KINDS = {"zarr": 0.062, "parquet": 0.075, "npy": 0.051, "h5": 0.066}
 COLS, CHUNK_ROWS, MACHINES = 2000, 500, 4
 SECRET = "dummy-secret-of-"

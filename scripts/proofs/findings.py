@@ -40,7 +40,7 @@ WORKERS, VICTIMS = 6, ("w2", "w5")
 SHAPE, SPARSE_SIDE, SPARSE_ROW_ENTRIES = (10_000, 1000), 100_000, 20
 LENGTH_TARGET, COST_TARGET = 0.25, 0.05
 OPERATORS, PRODUCTS, TURN = 6, 400, 4
-# As documented, with room for noise: each is a small difference of two measured means.
+# Reference figures, with room for noise: each is a small difference of two measured means.
 SAMPLING_TARGET, SAVING_TARGET = 0.015, 0.35
 # A turn holds one call to each node for its counters.
 SAMPLED_TURN_S = 3.8

@@ -16,10 +16,10 @@ class Targets:
     def at_least(self, label: str, value: float, least: float) -> None:
         self.judge(label, value, f"at least {least:g}", value >= least)
 
-    def no_worse(self, label: str, value: float, documented: float, noise: float = NOISE) -> None:
-        """A cost, which may pass its documented figure by the fraction `noise`."""
-        most = documented * (1 + noise)
-        self.judge(label, value, f"at most {most:.3g} (documented {documented:g})", value <= most)
+    def no_worse(self, label: str, value: float, reference: float, noise: float = NOISE) -> None:
+        """A cost, which may pass its `reference` figure by the fraction `noise`."""
+        most = reference * (1 + noise)
+        self.judge(label, value, f"at most {most:.3g} (reference {reference:g})", value <= most)
 
     def below(self, label: str, value: float, limit: float) -> None:
         self.judge(label, value, f"below {limit:g}", value < limit)

@@ -73,7 +73,7 @@ class Lineup:
     """The peers called `names`, with as many workers each as `cluster` has. `stack` ends them."""
 
     def __init__(self, cluster: rayshard.Cluster, names: Collection[str], stack: ExitStack) -> None:
-        self._cluster = cluster
+        self.cluster = cluster
         self._names = names
         self._apart: dict[str, apart.PeerApart] = {}
         workers = len(cluster.workers)
@@ -94,8 +94,8 @@ class Lineup:
         self, matrix: Any, second_copy_after_s: float | None = None
     ) -> Iterator[tuple[rayshard.CodedOperator, dict[str, Player]]]:
         """Our operator for `matrix`, and every peer by name, ours among them."""
-        with self._cluster.operator(matrix, tolerate=1) as operator:
-            peers: dict[str, Player] = {OURS: our_peer(self._cluster, operator)}
+        with self.cluster.operator(matrix, tolerate=1) as operator:
+            peers: dict[str, Player] = {OURS: our_peer(self.cluster, operator)}
             if RAY in self._names or TWO_COPIES in self._names:
                 self._ray.load(matrix, copies=1 + (TWO_COPIES in self._names))
             if RAY in self._names:
