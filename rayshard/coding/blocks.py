@@ -1,5 +1,6 @@
 """A block as a node holds it, and the short steps in which it is multiplied."""
 
+import threading
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -14,6 +15,8 @@ from rayshard.coding.rounding import panel_terms, widest
 STEP_PRODUCTS = 1 << 21
 # Rows that stay in cache from being widened to being multiplied, or between Aᴴ A x's two passes.
 _TILE_BYTES = 2 << 20
+
+_scratch = threading.local()
 
 Multiply = Callable[[Any, np.ndarray, np.ndarray], object]
 
@@ -104,11 +107,19 @@ def dot_in_panels(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray | Non
 
 
 def _tiles(matrix: np.ndarray, dtype: np.dtype) -> Iterator[tuple[slice, np.ndarray]]:
-    """Stretches of rows that fit in cache as `dtype`, with their places."""
+    """Stretches of rows that fit in cache as `dtype`, with their places. Use one at a time."""
     count = -(-matrix.size * dtype.itemsize // _TILE_BYTES)
     height = -(-len(matrix) // count)
     for rows in (slice(start, start + height) for start in range(0, len(matrix), height)):
-        yield rows, matrix[rows].astype(dtype, copy=False)
+        yield rows, matrix[rows] if matrix.dtype == dtype else _widened(matrix[rows], dtype)
+
+
+def _widened(rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A copy in memory that this thread keeps. Fresh pages could take longer than the product."""
+    if len(getattr(_scratch, "room", ())) < (size := rows.size * dtype.itemsize):
+        _scratch.room = np.empty(size, np.uint8)
+    (wide := _scratch.room[:size].view(dtype).reshape(rows.shape))[:] = rows
+    return wide
 
 
 def _set(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
