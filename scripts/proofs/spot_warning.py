@@ -9,11 +9,10 @@ import argparse
 import sys
 import time
 
+from support.followed_solve import Change, Driver
 from support.targets import Targets
 from testbed import Bed, CommandError, Node, why_unavailable
 from testbed.metadata import NOTICE_S, watch_for_warning
-
-from proofs.membership import Change, Driver
 
 CLOUDS = ("aws", "gcp")
 
