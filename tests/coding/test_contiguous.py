@@ -196,3 +196,17 @@ def test_errors_that_nearly_cancel_in_the_checksum_are_caught(silent):
     late = LocalRound(coded, x, Operation.FORWARD, silent)
     assert late.audited
     np.testing.assert_allclose(late.result, A @ x, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex64", "float64"])
+def test_as_many_vectors_as_columns_keep_the_bound_far_from_zero(dtype):
+    rng = np.random.default_rng(0)
+    matrix = (1000 + rng.random((40_000, 24))).astype(dtype)
+    vectors = rng.random((24, 24)).astype(dtype)
+    product = LocalRound(by_workers(matrix), vectors, GRAM)
+    assert product.product.operation is GRAM
+    wide = matrix.astype(np.result_type(dtype, float))
+    errors = abs(product.result - wide.conj().T @ (wide @ vectors))
+    norms = np.linalg.norm(wide, axis=0)
+    scales = np.outer(norms, np.linalg.norm(vectors, axis=0)) * np.linalg.norm(norms)
+    assert (errors / scales).max() <= (1e-10 if dtype == "float64" else 1e-4)

@@ -3,8 +3,8 @@
 import json
 
 import pytest
-from proofs.membership import Change, Driver
 from proofs.multi_host import run_through_faults
+from support.followed_solve import Change, Driver
 from testbed import Bed
 
 pytestmark = [pytest.mark.ray, pytest.mark.root]

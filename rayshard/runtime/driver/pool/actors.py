@@ -39,6 +39,7 @@ from rayshard.stragglers.live.status import State
 _BETWEEN_SURVEYS_S = 1.0
 # A new operator waits this long for workers on new machines, and then starts without them.
 _LONGEST_ARRIVAL_S = 30.0
+_LONGEST_PRELOAD_S = 30.0
 _MOST_STARTS = 3
 
 
@@ -192,7 +193,7 @@ class Pool:
             calls = [
                 contacts[n].actor.preload.remote(v) for n, v in values.items() if n in contacts
             ]
-        give_up = time.monotonic() + START_TIMEOUT_S
+        give_up = time.monotonic() + _LONGEST_PRELOAD_S
         while calls and time.monotonic() < give_up:
             with self.lease.calls():
                 calls = ray.wait(calls, num_returns=len(calls), timeout=0.5)[1]
