@@ -87,6 +87,4 @@ def test_a_missed_target_is_named_and_fails_the_script(capsys):
     assert targets.exit_status() == 0
     judge_against(targets, "calm", times, "quick", 1.5)
     assert targets.exit_status() == 1
-    assert (
-        "over quick's: 3, target at most 1.88 (reference 1.5): MISSED" in capsys.readouterr().out
-    )
+    assert "over quick's: 3, target at most 1.88 (reference 1.5): MISSED" in capsys.readouterr().out
