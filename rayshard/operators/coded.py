@@ -16,10 +16,6 @@ from rayshard.operators.forms import Derived, Form, Operator
 from rayshard.operators.standardized import Standardized
 from rayshard.runtime.driver.resident.sharded import RowWeights, ShardedMatrix
 
-# Wider batches are split, so that no message or result buffer grows past about this part of the
-# matrix, within these bounds. Each part costs a pass over the matrix.
-_BATCH_PART, _BATCH_BYTES_RANGE = 1 / 8, (32 << 20, 256 << 20)
-
 
 class CodedOperator(Operator):
     """The matrix given to `Cluster.operator`. Threads may share it; its products run in turn.
@@ -34,7 +30,6 @@ class CodedOperator(Operator):
         self._cluster = cluster
         self._summaries: dict[Statistic, Summary] = {}
         self._weightings = count(1)
-        self._batch_bytes = int(np.clip(_BATCH_PART * shards.size.nbytes, *_BATCH_BYTES_RANGE))
 
     @property
     def last_round(self) -> MasterRecord | None:
@@ -174,15 +169,10 @@ class CodedOperator(Operator):
             vectors = np.ascontiguousarray(vectors, dtype)
         if not vectors.size:
             return np.empty((operation.shape(self.shape)[0], 0), dtype)
-        width = max(1, self._batch_bytes // (max(self.shape) * vectors.itemsize))
+        width = self._shards.batch_width(operation, vectors.itemsize)
         split_complex = dtype.kind != self.dtype.kind
         if vectors.shape[1] <= width and not split_complex:
             return self._shards.multiply(vectors, operation, weights)
-        if operation is Operation.GRAM and not split_complex:
-            # While nobody is late A x stays on the workers, so only the vectors' own size counts.
-            small = vectors.shape[1] <= len(vectors) and vectors.nbytes <= self._batch_bytes
-            if small and (result := self._shards.multiply(vectors, operation, weights, True)).size:
-                return result
         # Here, since the parts would name the wrong column.
         check_finite(vectors[:, 0] if vectors.shape[1] == 1 else vectors, "The vector")
         result = np.empty((operation.shape(self.shape)[0], vectors.shape[1]), dtype)

@@ -94,7 +94,7 @@ def test_a_whole_gram_matrix_is_split_only_if_it_takes_two_trips(
     cluster, operators, frozen, monkeypatch, name
 ):
     op, A = operators[name], dense(MATRICES[name])
-    monkeypatch.setattr(op, "_batch_bytes", A.shape[1] ** 2 * op.dtype.itemsize)
+    monkeypatch.setattr(op._shards, "_batch_bytes", A.shape[1] ** 2 * op.dtype.itemsize)
     identity, counts = np.eye(A.shape[1], dtype=op.dtype), []
     digits = 1e-5 if name == "single" else 1e-13
     for _ in range(3):
@@ -110,9 +110,12 @@ def test_a_whole_gram_matrix_is_split_only_if_it_takes_two_trips(
             return multiply(job, index, vectors, operation, weighting)
 
         monkeypatch.setattr(op._shards.master, "submit", note)
+        weights, products = RNG.random(len(A)), op._shards.activity().products
         with frozen(cluster.workers[0].pid):
-            near(op.gram() @ identity, A.T @ A, digits)
-        assert 0 < max(widths) * len(A) * 8 <= op._batch_bytes
+            near(op.gram(weights) @ identity, A.T * weights @ A, digits)
+        assert 0 < max(widths) * len(A) * 8 <= op._shards._batch_bytes
+        # However many trips it took, it is one product.
+        assert op._shards.activity().products == products + 1
 
 
 @pytest.mark.parametrize("name", MATRICES)

@@ -167,7 +167,7 @@ def test_sparse_vectors_and_numpy_matrices_are_multiplied(tall):
 
 
 def test_a_wide_batch_is_split(tall, monkeypatch):
-    monkeypatch.setattr(tall, "_batch_bytes", 3 * 101 * 8)
+    monkeypatch.setattr(tall._shards, "_batch_bytes", 3 * 101 * 8)
     widths, multiply = [], tall._shards.multiply
 
     def note(vectors, operation, weights):

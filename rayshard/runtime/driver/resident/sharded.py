@@ -29,6 +29,9 @@ from rayshard.runtime.worker.actor import WorkerContact
 from rayshard.stragglers.live.view import Activity
 
 _STATUS_TIMEOUT_S = 1.0
+# Wider batches are split, so that no message or result buffer grows past about this part of the
+# matrix, within these bounds. Each part costs a pass over the matrix.
+_BATCH_PART, _BATCH_BYTES_RANGE = 1 / 8, (32 << 20, 256 << 20)
 
 # A round's log, and a function that makes its record.
 _Trip = tuple[RoundLog, Callable[[], MasterRecord]]
@@ -39,12 +42,6 @@ class RowWeights(NamedTuple):
 
     number: int
     values: np.ndarray
-
-
-def _weighed(half: np.ndarray, weights: RowWeights | None) -> np.ndarray:
-    if weights:
-        half *= weights.values[:, np.newaxis]
-    return half
 
 
 class ShardedMatrix(Listener):
@@ -66,6 +63,7 @@ class ShardedMatrix(Listener):
         self.shape, self.dtype = matrix.shape, matrix.dtype
         self._pool = pool
         self.size = matrix.size
+        self._batch_bytes = int(np.clip(_BATCH_PART * self.size.nbytes, *_BATCH_BYTES_RANGE))
         self._turn = threading.Lock()
         self._products = self._trips = self._failures = 0
         self._products_s = 0.0
@@ -106,17 +104,19 @@ class ShardedMatrix(Listener):
         recent = list(self._recording.recent.copy().values())
         return Activity(self.master.name, *counts, recent, self._failures, self._products_s)
 
-    def multiply(
-        self,
-        vectors: np.ndarray,
-        operation: Operation,
-        weights: RowWeights | None = None,
-        one_trip: bool = False,
-    ) -> np.ndarray:
-        """The product with `vectors` (length, k), in a new array.
+    def batch_width(self, operation: Operation, itemsize: int) -> int:
+        """The most vectors that `multiply` may be given, if their entries have so many bytes."""
+        entries, cols = self._batch_bytes // itemsize, self.shape[1]
+        width = max(1, entries // max(self.shape))
+        if operation is Operation.GRAM and self.layout.fuses_gram:
+            # While nobody is late A x stays on the workers, so only the vectors' own size counts.
+            return max(width, min(cols, entries // cols))
+        return width
 
-        With `one_trip`, it is empty if Aᴴ A x would take two.
-        """
+    def multiply(
+        self, vectors: np.ndarray, operation: Operation, weights: RowWeights | None = None
+    ) -> np.ndarray:
+        """The product with `vectors` (length, k), in a new array."""
         # Not under the lock, which a forked child may have inherited as taken.
         self._check_open()
         with self._turn:
@@ -127,14 +127,10 @@ class ShardedMatrix(Listener):
                 elif self.layout.fuses_gram:
                     if weights:
                         self.master.weigh(self._sets[0].job, *weights)
-                    shards = self._sets[0]
-                    result = self._play(shards, vectors, operation, operation, weights, one_trip)
-                elif one_trip:
-                    result = vectors[:0]
+                    result = self._play(self._sets[0], vectors, operation, operation, weights)
                 else:
-                    vectors = _weighed(self._multiply(vectors, Operation.FORWARD), weights)
-                    result = self._multiply(vectors, Operation.ADJOINT)
-                self._products += bool(result.size)
+                    result = self._gram_by_halves(self._multiply, vectors, weights)
+                self._products += 1
                 return result
             finally:
                 self._products_s += time.monotonic() - began
@@ -194,6 +190,22 @@ class ShardedMatrix(Listener):
             self._health.review_soon()
         return self._play(self._sets[1], vectors.conj(), Operation.FORWARD, operation).conj()
 
+    def _gram_by_halves(
+        self,
+        multiply: Callable[[np.ndarray, Operation], np.ndarray],
+        vectors: np.ndarray,
+        weights: RowWeights | None,
+    ) -> np.ndarray:
+        """Aᴴ W A x as a product and an adjoint, in as many batches as A x then needs."""
+        batches = -(-vectors.shape[1] // self.batch_width(Operation.FORWARD, vectors.itemsize))
+        results = []
+        for batch in np.array_split(vectors, batches, axis=1):
+            half = multiply(batch, Operation.FORWARD)
+            if weights:
+                half *= weights.values[:, np.newaxis]
+            results.append(multiply(half, Operation.ADJOINT))
+        return np.hstack(results)
+
     def _play(
         self,
         shards: ShardSet,
@@ -201,17 +213,14 @@ class ShardedMatrix(Listener):
         operation: Operation,
         recorded_as: Operation,
         weights: RowWeights | None = None,
-        one_trip: bool = False,
     ) -> np.ndarray:
         """One product, which is recorded as one round however many trips it takes."""
         trips: list[_Trip] = []
+        trip = partial(self._trip, shards, trips)
         try:
-            result = self._trip(shards, vectors, operation, trips, weights.number if weights else 0)
+            result = trip(vectors, operation, weights.number if weights else 0)
             if operation is Operation.GRAM and not result.size:
-                if one_trip:
-                    return result
-                result = self._trip(shards, vectors, Operation.FORWARD, trips)
-                result = self._trip(shards, _weighed(result, weights), Operation.ADJOINT, trips)
+                result = self._gram_by_halves(trip, vectors, weights)
         except RunError as error:
             self._health.review_soon()
             self._failures += 1
@@ -226,9 +235,9 @@ class ShardedMatrix(Listener):
     def _trip(
         self,
         shards: ShardSet,
+        trips: list[_Trip],
         vectors: np.ndarray,
         operation: Operation,
-        trips: list[_Trip],
         weighting: int = 0,
     ) -> np.ndarray:
         """The result, which is empty if it needs two trips. A round that began joins `trips`."""

@@ -10,7 +10,7 @@ from rayshard.model.rounds import MasterRecord, NodeRecord
 def joined_trips(records: Sequence[Callable[[], MasterRecord]]) -> MasterRecord:
     """The trips on the first one's clock. Each node has one task, with the chunks of them all.
 
-    They are a product and an adjoint, perhaps after a single trip that was given up.
+    They are a product and an adjoint for each batch, perhaps after a single trip that was given up.
     """
     trips = [record() for record in records]
     first, last = trips[0], trips[-1]
