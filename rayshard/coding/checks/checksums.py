@@ -7,7 +7,6 @@ With random weights w of the rows and v of the columns, each over its norm:
 A long result has one such sum for each group of its entries, lest their rounding hide a wrong one.
 """
 
-import secrets
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,8 +83,7 @@ class Checksums:
     def __init__(self, whole: Statistics, dtype: np.dtype, mixed: bool) -> None:
         self.of: dict[Operation, Checksum] = {}
         self.imbalance = self.row_size = 0.0
-        # The seed of the columns' weights, if their norms follow from those.
-        self._seed: int | None = None
+        self.column_norms = whole.norms[0].copy() if len(whole.norms) else None
         self._dtype, self._sparse = dtype, not whole.groups.size
         rows, cols = len(whole.rows), whole.sums.shape[1]
         # The terms of an entry of A x, and of Aᴴ y.
@@ -95,17 +93,6 @@ class Checksums:
         self.of[Operation.FORWARD] = self._checksum(*whole.scales, whole.sums, whole.groups, *terms)
         if len(whole.norms):
             self._add_columns(whole.norms, rows, terms)
-
-    def column_norms(self) -> np.ndarray | None:
-        """A column's weight is a random number over its norm, so these cost nothing to keep."""
-        if self._seed is None:
-            return None
-        adjoint = self.of[Operation.ADJOINT]
-        drawn = rounding.random_weights(np.random.default_rng(self._seed), len(adjoint.weights))
-        inverses = adjoint.weights / drawn
-        return np.where(
-            inverses < 2.0 ** (_LARGEST_EXPONENT - 1), 2.0**-adjoint.shift / inverses, 0
-        )
 
     def probe(self, columns: Entries) -> Probe:
         adjoint = self.of[Operation.ADJOINT]
@@ -125,13 +112,11 @@ class Checksums:
         groups = Groups(None if self._sparse else rounding.group_size(self._dtype, cols))
         count, kind = len(groups.of(range(cols))), rounding.widest(self._dtype)
         exponents = exponents_of(norms)
-        weights = rounding.random_weights(np.random.default_rng(seed := secrets.randbits(63)), cols)
+        weights = rounding.random_weights(np.random.default_rng(), cols)
         weights /= np.clip(np.ldexp(norms, -exponents), 1, 2)
         sums = np.zeros((count, rows), kind)
         adjoint = self._checksum(exponents, weights, sums, groups, *terms[::-1])
         self.of[Operation.ADJOINT] = adjoint
-        if np.all(abs(exponents[norms > 0]) < _LARGEST_EXPONENT // 2):
-            self._seed = seed
         norm = float(column_norms(norms[:, np.newaxis])[0])
         if not self._sparse and (used := norms > 0).any():
             # A column that is this small among the scaled rows may have underflowed there.

@@ -50,12 +50,8 @@ class ForwardProduct(Product):
             self._out = np.empty((len(self._out), self._width + 1), self._dtype)
 
     def add(self, part: Part) -> None:
-        partition, blocks, end = self._encoding.partition, part.blocks.tolist(), 0
-        if (rows := partition.stretch(blocks)) and self._present.keys().isdisjoint(blocks):
-            self._out[rows] = part.values
-            self._present.update(dict.fromkeys(blocks, part.supplier))
-            return
-        for block in blocks:
+        partition, end = self._encoding.partition, 0
+        for block in part.blocks.tolist():
             values = part.values[end : (end := end + partition.height(block))]
             if block not in self._present:
                 self._present[block] = part.supplier

@@ -30,7 +30,7 @@ _REBUILT_ROUNDINGS = 200
 def summarize_matrix(context: MasterContext, job: Job, statistic: Statistic) -> Summary:
     encoding = job.encoding
     assert encoding.checksums
-    if statistic == Statistic(0) and (known := encoding.checksums.column_norms()) is not None:
+    if statistic == Statistic(0) and (known := encoding.checksums.column_norms) is not None:
         return Summary(np.zeros(len(known)), known)
     (rows, cols), total = encoding.shape, Summarizer(statistic, encoding.shape, encoding.dtype)
     # Under a policy the master reads every row in any case, and a block's rows lie apart.
