@@ -9,13 +9,16 @@ import pytest
 from rich.console import Console
 
 import rayshard
+from rayshard.experiments.inputs import Inputs
+from rayshard.experiments.live import LiveMasters
 from rayshard.experiments.profile import ProfileSettings, profile
 from rayshard.formats.runs.records import read_runs
 from rayshard.model.delays import DelayLaw, Slowdown
+from rayshard.model.laws import ScipyLaw
 from rayshard.model.scenario import Master, Pin, Scenario, Worker
 from rayshard.report.terminal.live_table import run_report
 from rayshard.runtime.driver.pool import open_pool
-from rayshard.runtime.settings import ClusterSettings
+from rayshard.runtime.settings import ClusterSettings, Limits
 
 pytestmark = pytest.mark.usefixtures("ray_running")
 
@@ -141,6 +144,18 @@ def test_adapting_moves_load_off_a_worker_that_turned_slow(tmp_path):
     slow, fast = (len(node.blocks) for node in result.plan.masters[0].nodes)
     assert slow < fast / 3
     assert len(read_runs(tmp_path)[0].revisions) == result.revisions
+
+
+def test_a_worker_imports_its_scipy_law_before_any_encoding_is_timed():
+    heavy = replace(QUICK, law=ScipyLaw("pareto", (("b", 3.0),), scale=1e-4))
+    mixed, inputs = scenario([heavy, QUICK]), [Inputs(np.ones((211, 8)), (np.ones(8),))]
+    with (
+        open_pool(mixed.worker_pins, ClusterSettings()) as pool,
+        LiveMasters(pool, mixed, inputs, Limits(60, 60), seed=0),
+    ):
+        mapped = [psutil.Process(pool.contacts[w].info.pid).memory_maps() for w in ("w0", "w1")]
+    imported = [any("scipy/stats" in region.path for region in regions) for regions in mapped]
+    assert imported == [True, False]
 
 
 def test_profiling_finds_what_was_injected(tmp_path):

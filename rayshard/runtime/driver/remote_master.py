@@ -195,6 +195,7 @@ class RemoteMaster(Listener):
     ) -> Callable[[], Answered]:
         """Start a product with `vectors` (length, k). The function returned waits for it."""
 
+        # Quoted, or Python would build the annotation anew for every product.
         def begin() -> "Callable[[], Answered]":
             process = self._process
             scaled = ScaledVectors(vectors, self._dtype, process.allocate)

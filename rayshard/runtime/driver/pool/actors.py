@@ -176,27 +176,35 @@ class Pool:
         self, method: str, machines: Collection[Machine], timeout: float
     ) -> dict[Machine, Any]:
         """What one worker on each machine returns from `method`, if it does so in time."""
-        actors = {contact.machine: contact.actor for contact in self.contacts.copy().values()}
-        answers = {}
-        with self.lease.calls():
-            asked = [machine for machine in machines if machine.node_id in actors]
-            calls = {getattr(actors[m.node_id], method).remote(): m for m in asked}
-            for call in ray.wait(list(calls), num_returns=len(calls), timeout=timeout)[0]:
-                with suppress(RayError):
-                    answers[calls[call]] = ray.get(call)
-        return answers
+        names = {contact.machine: name for name, contact in self.contacts.copy().items()}
+        asked = {names[m.node_id]: m for m in machines if m.node_id in names}
+        answers = self._ask(method, dict.fromkeys(asked, ()), timeout)
+        return {asked[name]: answer for name, answer in answers.items()}
 
     def preload(self, values: Mapping[str, object]) -> None:
         """Have each named worker import what its value needs. One that fails does so later."""
-        contacts = self.contacts.copy()
+        self._ask("preload", {name: (value,) for name, value in values.items()}, _LONGEST_PRELOAD_S)
+
+    def _ask(
+        self, method: str, arguments: Mapping[str, tuple[object, ...]], timeout: float
+    ) -> dict[str, Any]:
+        """What each named worker returns from `method` with its arguments, if it does in time."""
+        give_up, answers = time.monotonic() + timeout, {}
         with self.lease.calls():
-            calls = [
-                contacts[n].actor.preload.remote(v) for n, v in values.items() if n in contacts
-            ]
-        give_up = time.monotonic() + _LONGEST_PRELOAD_S
-        while calls and time.monotonic() < give_up:
+            calls = {
+                getattr(contact.actor, method).remote(*arguments[name]): name
+                for name, contact in self.contacts.copy().items()
+                if name in arguments
+            }
+        while calls and (left_s := give_up - time.monotonic()) > 0:
+            # In short waits, since each holds off the program's `ray.shutdown()`.
             with self.lease.calls():
-                calls = ray.wait(calls, num_returns=len(calls), timeout=0.5)[1]
+                done, _ = ray.wait(list(calls), num_returns=len(calls), timeout=min(left_s, 0.5))
+                for call in done:
+                    name = calls.pop(call)
+                    with suppress(RayError):
+                        answers[name] = ray.get(call)
+        return answers
 
     def _stop_workers(self) -> None:
         self.contacts.clear()
