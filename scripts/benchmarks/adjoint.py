@@ -71,20 +71,20 @@ def products(
             workload = Workload(matrix, adjoint=True)
             samples = episodes(cluster, operator, ours, numpy, workload, options.products)
             print_samples("Aᴴ y", samples)
-            for case, documented in ADJOINT.items():
+            for case, reference in ADJOINT.items():
                 ratio = percentile_s(samples[case][OURS]) / percentile_s(samples[CALM][OURS])
                 # Only one product for each worker falls silent, so that median is rough.
                 noise = 2 * NOISE if case == FALLS_SILENT else NOISE
-                targets.no_worse(f"Aᴴ y, {case}, over calm", ratio, documented, noise)
+                targets.no_worse(f"Aᴴ y, {case}, over calm", ratio, reference, noise)
         if "gram" in options.parts:
             ours.multiply = (operator.H @ operator).matvec
             numpy.multiply = lambda x: matrix.T @ (matrix @ x)
             workload = Workload(matrix, gram=True)
             samples = episodes(cluster, operator, ours, numpy, workload, options.products)
             print_samples("Aᴴ A x", samples)
-            for case, documented in GRAM.items():
+            for case, reference in GRAM.items():
                 ratio = percentile_s(samples[case][OURS]) / percentile_s(samples[CALM][NUMPY])
-                targets.no_worse(f"Aᴴ A x, {case}, over NumPy's two passes", ratio, documented)
+                targets.no_worse(f"Aᴴ A x, {case}, over NumPy's two passes", ratio, reference)
 
 
 def solve_with_a_kill(cluster: rayshard.Cluster, matrix: np.ndarray, targets: Targets) -> None:
@@ -109,7 +109,9 @@ def solve_with_a_kill(cluster: rayshard.Cluster, matrix: np.ndarray, targets: Ta
 def main() -> int:
     parser = command_line(__doc__, ["adjoint", "gram", "eigsh"])
     parser.add_argument("--products", type=int, default=8, help="calm and frozen, for each worker")
-    parser.add_argument("--rows", type=int, default=140_000, help="documented for 140,000")
+    parser.add_argument(
+        "--rows", type=int, default=140_000, help="the reference figures are for 140,000"
+    )
     parser.add_argument("--channel", default="auto", help="ours")
     options = parser.parse_args()
     matrix, targets = np.random.default_rng(0).standard_normal((options.rows, COLS)), Targets()

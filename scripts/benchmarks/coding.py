@@ -24,7 +24,7 @@ from rayshard.runtime.sizes import size_of
 ROWS, COLS = 10_000, 1_000
 STEPS = "encode in pieces", "encode and keep", "decode and verify"
 # Reference figures: each step in local products, by the number of blocks.
-DOCUMENTED = {50: (28, 28, 0.3), 100: (50, 30, 0.3), 250: (58, 37, 0.5), 500: (53, 43, 1.1)}
+REFERENCE = {50: (28, 28, 0.3), 100: (50, 30, 0.3), 250: (58, 37, 0.5), 500: (53, 43, 1.1)}
 CORES = os.cpu_count() or 1
 
 
@@ -58,10 +58,10 @@ def measure(matrix: np.ndarray, plain_blocks: int) -> np.ndarray:
 def main() -> int:
     matrix = np.random.default_rng(0).standard_normal((ROWS, COLS))
     targets = Targets()
-    for plain_blocks, documented in DOCUMENTED.items():
+    for plain_blocks, reference in REFERENCE.items():
         local_s, *times = measure(matrix, plain_blocks)
         print(f"{plain_blocks} blocks, in local products of {local_s * 1e3:.1f} ms")
-        for step, taken_s, products in zip(STEPS, times, documented, strict=True):
+        for step, taken_s, products in zip(STEPS, times, reference, strict=True):
             # The time to touch fresh memory varies more than that to compute.
             targets.no_worse(f"{step}, {plain_blocks}", taken_s / local_s, products, 2 * NOISE)
     return targets.exit_status()

@@ -29,7 +29,7 @@ LENGTHS = 10_000, 100_000, 400_000
 SHORT_SIDE, TURNS = 16, 5
 WORKER, RESULT, VECTOR = "workers", "MB of result", "MB of vector × workers"
 # Reference figures: ms of CPU for each unit, by channel.
-DOCUMENTED = {
+REFERENCE = {
     "zmq": {WORKER: 0.15, RESULT: 3.3, VECTOR: 1.6},
     "auto": {WORKER: 0.11, RESULT: 0.44, VECTOR: 0.06},
 }
@@ -99,9 +99,9 @@ def main() -> int:
     targets, machine = Targets(), slowness()
     with rayshard.Cluster(FEW_WORKERS, channel=options.channel) as few:
         costs = measure_channel(few, options)
-    for unit, documented in DOCUMENTED.get(options.channel, {}).items():
+    for unit, reference in REFERENCE.get(options.channel, {}).items():
         if unit in costs:
-            targets.no_worse(f"ms × {unit}", costs[unit] / machine, documented, 2 * NOISE)
+            targets.no_worse(f"ms × {unit}", costs[unit] / machine, reference, 2 * NOISE)
     return targets.exit_status()
 
 

@@ -7,19 +7,19 @@ With it, plain Ray actors that have a numba loop of their own take turns too.
 import argparse
 import sys
 import time
-from collections.abc import Callable
 from importlib.util import find_spec
-from statistics import median
 
 import numpy as np
 import psutil
 from support.peers.compiled import CompiledActors
 from support.peers.lineup import NUMPY, OURS, RAY
+from support.peers.scores import judge_against, print_samples
+from support.peers.turns import Case, Peer, Workload, measure
 from support.targets import Targets
 
 import rayshard
 
-SHAPE, TURNS, IN_A_ROW = (30_000, 4_000), 5, 6
+SHAPE, PRODUCTS, TURNS = (30_000, 4_000), 30, 5
 # Reference figures: shards over the matrix's bytes by workers, and times over NumPy's by the extra.
 STORED = {4: 2.0, 16: 1.53}
 TIMES = {
@@ -28,29 +28,30 @@ TIMES = {
 }
 BEYOND_MB = {True: 133, False: 95}
 
-Product = Callable[[], np.ndarray]
 
-
-def medians(sides: dict[str, Product]) -> dict[str, float]:
-    for product in sides.values():
-        np.testing.assert_allclose(product(), sides[NUMPY](), rtol=1e-10)
-    seconds: dict[str, list[float]] = {name: [] for name in sides}
-    for name, product in [*sides.items()] * TURNS:
-        # BLAS's threads spin for a while after their last product.
-        time.sleep(0.2)
-        for _ in range(IN_A_ROW):
-            began = time.perf_counter()
-            product()
-            seconds[name].append(time.perf_counter() - began)
-    return {name: median(times) for name, times in seconds.items()}
+def time_products(
+    A: np.ndarray, op: rayshard.CodedOperator, workers: int, fast: bool, targets: Targets
+) -> None:
+    wide = A.astype(float)
+    # BLAS's threads spin for a while after their last product.
+    forward = {OURS: Peer(op.dot), NUMPY: Peer(wide.dot, rest_s=0.2)}
+    gram = {OURS: Peer(op.gram().dot), NUMPY: Peer(lambda x: wide.T @ (wide @ x), rest_s=0.2)}
+    if fast:
+        actors = CompiledActors(A, workers)
+        forward[RAY], gram[RAY] = Peer(actors.forward), Peer(actors.gram)
+    for name, peers in {"A x": forward, "Aᴴ A x": gram}.items():
+        case = Case(Workload(wide, gram=peers is gram), dict.fromkeys(peers, PRODUCTS))
+        samples = measure(peers, {name: case}, TURNS)
+        print_samples("int8, {:,} × {:,}".format(*SHAPE), samples)
+        for peer, reference in TIMES[fast][name].items():
+            judge_against(targets, name, samples[name], peer, reference)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, choices=STORED, default=4, help="16 times nothing")
     workers, targets, fast = parser.parse_args().workers, Targets(), bool(find_spec("numba"))
-    rng = np.random.default_rng(0)
-    A, x = rng.integers(0, 3, SHAPE, np.int8), rng.random(SHAPE[1])
+    A = np.random.default_rng(0).integers(0, 3, SHAPE, np.int8)
     with rayshard.Cluster(workers) as cluster:
         began = time.perf_counter()
         op = cluster.operator(A)
@@ -59,20 +60,7 @@ def main() -> int:
             "stored over the matrix", op.stored_bytes / A.nbytes, STORED[workers], 0.04
         )
         if workers == 4:
-            wide, gram = A.astype(float), op.gram()
-            products = {
-                "A x": {OURS: lambda: op @ x, NUMPY: lambda: wide @ x},
-                "Aᴴ A x": {OURS: lambda: gram @ x, NUMPY: lambda: wide.T @ (wide @ x)},
-            }
-            if fast:
-                peer = CompiledActors(A, workers)
-                products["A x"][RAY] = lambda: peer.forward(x)
-                products["Aᴴ A x"][RAY] = lambda: peer.gram(x)
-            for name, sides in products.items():
-                times = medians(sides)
-                print(name, *(f"{side} {1e3 * s:.1f} ms" for side, s in times.items()), sep=", ")
-                for side, documented in TIMES[fast][name].items():
-                    targets.no_worse(f"{name} over {side}'s", times[OURS] / times[side], documented)
+            time_products(A, op, workers, fast, targets)
             private = max(psutil.Process(w.pid).memory_full_info().uss for w in cluster.workers)
             beyond_mb = (private - op.stored_bytes / workers) / 1e6
             targets.no_worse("a worker's private MB beyond its shard", beyond_mb, BEYOND_MB[fast])

@@ -17,7 +17,7 @@ from support.targets import Targets
 import rayshard
 
 # Reference figures for two cores: our median over the local library's.
-DOCUMENTED = {
+REFERENCE = {
     "sparse": {"product": 0.73, "adjoint": 0.67},
     "dense": {"product": 1.46, "adjoint": 0.93},
 }
@@ -30,7 +30,7 @@ def generated(kind: str, scale: float) -> Any:
 
 
 def main() -> int:
-    parser = command_line(__doc__, list(DOCUMENTED))
+    parser = command_line(__doc__, list(REFERENCE))
     parser.add_argument("--products", type=int, default=32, help="for each peer and direction")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the rows")
     options = parser.parse_args()
@@ -43,12 +43,12 @@ def main() -> int:
                 products = dict.fromkeys(peers, options.products)
                 cases = {
                     way: Case(Workload(matrix, adjoint=way == "adjoint"), products)
-                    for way in DOCUMENTED[kind]
+                    for way in REFERENCE[kind]
                 }
                 samples = measure(peers, cases, turns=4)
             print_samples("One worker, {}, {:,} × {:,}".format(kind, *matrix.shape), samples)
-            for way, documented in DOCUMENTED[kind].items():
-                judge_against(targets, f"{kind} {way}", samples[way], local, documented)
+            for way, reference in REFERENCE[kind].items():
+                judge_against(targets, f"{kind} {way}", samples[way], local, reference)
     return targets.exit_status()
 
 

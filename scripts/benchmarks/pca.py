@@ -39,7 +39,7 @@ from testbed import Bed, CommandError, why_unavailable
 COLS, COMPONENTS = 100, 10
 SIDES = {"rayshard": OURS, "ray": RAY, "fused": FUSED_RAY, "dask": DASK}
 # Reference figures: our whole job over each peer's.
-DOCUMENTED = {RAY: 0.38, FUSED_RAY: 1.05, DASK: 1.05}
+REFERENCE = {RAY: 0.38, FUSED_RAY: 1.05, DASK: 1.05}
 
 
 def compare(bed: Bed, options: argparse.Namespace, targets: Targets) -> None:
@@ -67,9 +67,9 @@ def compare(bed: Bed, options: argparse.Namespace, targets: Targets) -> None:
         )
     if OURS in seconds:
         targets.at_most("our error", max(errors[OURS]), 1e-10)
-        for peer in sorted(DOCUMENTED.keys() & seconds.keys()):
+        for peer in sorted(REFERENCE.keys() & seconds.keys()):
             ratio = median(seconds[OURS]) / median(seconds[peer])
-            targets.no_worse(f"whole job over {peer}'s", ratio, DOCUMENTED[peer])
+            targets.no_worse(f"whole job over {peer}'s", ratio, REFERENCE[peer])
 
 
 def main() -> int:
@@ -78,7 +78,7 @@ def main() -> int:
     add("--megabits", type=float, default=1000, help="of each link; 0 is no limit")
     add("--power-steps", type=int, default=2, help="Dask's n_power_iter")
     add("--repeats", type=int, default=1, help="of each side, for a median")
-    add("--rows", type=int, default=2_000_000, help="the documented figures are for 2,000,000")
+    add("--rows", type=int, default=2_000_000, help="the reference figures are for 2,000,000")
     add("--data", type=Path, default=files.SCRATCH, help="keeps the file for the next run")
     options = parser.parse_args()
     if reason := why_unavailable():

@@ -23,7 +23,7 @@ from rayshard.formats.matrices.files import read_matrix
 
 SHAPE = 200_000, 20_000
 # Reference figures: our time over mmread's.
-DOCUMENTED = {"by column": 2.5, "by row": 1.9, "shuffled": 2.9}
+REFERENCE = {"by column": 2.5, "by row": 1.9, "shuffled": 2.9}
 TURNS = 5
 
 
@@ -51,7 +51,7 @@ def main() -> int:
             turns = [[seconds(read) for read in reads] for _ in range(TURNS)]
             theirs, ours = np.median(turns, axis=0)
             label = f"{order}, {ours:.2f} s over mmread's {theirs:.2f} s"
-            targets.no_worse(label, ours / theirs, DOCUMENTED[order])
+            targets.no_worse(label, ours / theirs, REFERENCE[order])
     return targets.exit_status()
 
 

@@ -98,8 +98,8 @@ def main() -> int:
     targets = Targets()
     for name, (ratio, most) in ratios.items():
         targets.at_most(name, ratio, most)
-    for (rows, documented), found in zip(OVERHEAD_MB.items(), (small, large), strict=True):
-        targets.no_worse(f"{rows:,} rows, a worker's MB beyond its shard", found[3], documented)
+    for (rows, reference), found in zip(OVERHEAD_MB.items(), (small, large), strict=True):
+        targets.no_worse(f"{rows:,} rows, a worker's MB beyond its shard", found[3], reference)
     return targets.exit_status()
 
 

@@ -18,7 +18,7 @@ import rayshard
 
 WORKERS, COLS = 4, 700
 # Reference figures: each median over that of the second.
-DOCUMENTED = {
+REFERENCE = {
     ("Aᴴ W A x", "Aᴴ A x"): 1.08,
     ("column norms", "A x"): 0.1,
 }
@@ -26,7 +26,9 @@ DOCUMENTED = {
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=140_000, help="documented for 140,000")
+    parser.add_argument(
+        "--rows", type=int, default=140_000, help="the reference figures are for 140,000"
+    )
     parser.add_argument("--turns", type=int, default=15)
     options = parser.parse_args()
     rng = np.random.default_rng(0)
@@ -52,10 +54,10 @@ def main() -> int:
     for name, taken in seconds.items():
         print(f"{name:28}{1e3 * median(taken):8.1f} ms")
     targets = Targets()
-    for (name, base), documented in DOCUMENTED.items():
+    for (name, base), reference in REFERENCE.items():
         ratio = median(seconds[name]) / median(seconds[base])
         # A call of a few milliseconds varies much more than a product.
-        targets.no_worse(f"{name} over {base}", ratio, documented, 1 if documented < 1 else NOISE)
+        targets.no_worse(f"{name} over {base}", ratio, reference, 1 if reference < 1 else NOISE)
     return targets.exit_status()
 
 

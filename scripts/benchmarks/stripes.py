@@ -25,7 +25,7 @@ from support.targets import Targets
 from rayshard.formats.matrices.files import open_matrix
 
 COLS, STRIPE_ROWS, THREADS, TURNS = 1000, 1000, 2, 5
-# Reference figures, ours takes about the library's time. One row group is decoded on only one core.
+# Our time over the library's, where the reference is not 1. One row group is decoded on one core.
 SLOWER = {"Parquet, columns, one group": 2}
 # Reads of a tenth of a second vary more than most times do.
 NOISE = 0.5

@@ -175,7 +175,7 @@ def main() -> int:
     add("--auto", action="store_true", help='ours has tolerate="auto"')
     add("--repeats", type=int, default=1, help="of each pair, for a median")
     add("--steps", type=int, help="in place of each part's own")
-    add("--rows", type=int, default=200_000, help="the documented figures are for 200,000")
+    add("--rows", type=int, default=200_000, help="the reference figures are for 200,000")
     add("--data", type=Path, default=files.SCRATCH, help="keeps the files for the next run")
     options = parser.parse_args()
     if not all(0 <= share <= 1 for share in options.shares):

@@ -18,7 +18,7 @@ from rayshard.planning.policies import POLICIES, SIMULATED_ONLY
 RUNS = (("paper-small", 0.1, 20), ("paper-large", 1.0, 20), ("paper-ec2", 1.0, 5))
 YARDSTICK = "iterated+sca"
 # Reference figures: stream's live mean over the yardstick's.
-DOCUMENTED = {"paper-small": 0.41, "paper-large": 0.5, "paper-ec2": 0.8}
+REFERENCE = {"paper-small": 0.41, "paper-large": 0.5, "paper-ec2": 0.8}
 MOST_OVERHEAD = 1.05
 NAMES = [*POLICIES, "mds:K", "replicated:2"]
 # The parts of the workers among which the best K is sought.
@@ -66,7 +66,7 @@ def main() -> int:
             cells[row] += [f"{seconds * 1e3:.0f}" for seconds in means] or ["", ""]
         measured, modelled = means_s(results[YARDSTICK])
         ratio = means_s(results["stream"])[0] / measured
-        targets.no_worse(f"{name}, stream over {YARDSTICK}", ratio, DOCUMENTED[name], 0.15)
+        targets.no_worse(f"{name}, stream over {YARDSTICK}", ratio, REFERENCE[name], 0.15)
         targets.at_most(f"{name}, {YARDSTICK} over modelled", measured / modelled, MOST_OVERHEAD)
         targets.at_most(f"{name}, failed rounds", sum(r.failed_rounds for r in run.results), 0)
 

@@ -44,8 +44,8 @@ def delays(draws: int, trials: int, targets: Targets) -> None:
         )
         ratios = (means[:, 1:] / means[:, :1]).T
         rows.append([label, *map(_span, ratios)])
-        for policy, found, documented in zip(OURS, ratios, MEANS[size], strict=False):
-            targets.no_worse(f"{policy}'s mean, {label}", found.max(), documented, SAMPLING_NOISE)
+        for policy, found, reference in zip(OURS, ratios, MEANS[size], strict=False):
+            targets.no_worse(f"{policy}'s mean, {label}", found.max(), reference, SAMPLING_NOISE)
     _show("Simulated mean over that of iterated+sca", ["", *OURS], rows)
 
 
@@ -59,8 +59,8 @@ def tails(draws: int, trials: int, targets: Targets) -> None:
             ours = [simulate(plan(scenario, p, objective="p95"), trials) for p in OURS[:2]]
             ratios.append([simulation.stats.p95_s / best_s for simulation in ours])
         rows.append([label, *map(_span, np.transpose(ratios))])
-        for policy, worst, documented in zip(OURS, np.max(ratios, 0), TAILS[size], strict=False):
-            targets.no_worse(f"{policy}'s p95, {label}", worst, documented, SAMPLING_NOISE)
+        for policy, worst, reference in zip(OURS, np.max(ratios, 0), TAILS[size], strict=False):
+            targets.no_worse(f"{policy}'s p95, {label}", worst, reference, SAMPLING_NOISE)
     _show("Simulated p95 over the best of the paper's", ["objective p95", *OURS[:2]], rows)
 
 
@@ -73,8 +73,8 @@ def planning(targets: Targets) -> None:
     ):
         times = [seconds(partial(plan, scenario, policy)) / slowness() for policy in OURS]
         rows.append([label, *(f"{took_s:.2f}" for took_s in times)])
-        for policy, took_s, documented in zip(OURS, times, PLANNING[label], strict=False):
-            targets.no_worse(f"{policy}'s seconds to plan {label}", took_s, documented, 2 * NOISE)
+        for policy, took_s, reference in zip(OURS, times, PLANNING[label], strict=False):
+            targets.no_worse(f"{policy}'s seconds to plan {label}", took_s, reference, 2 * NOISE)
         # The baselines are too quick to time closely, but none may be slower than a search.
         most_s = PLANNING[label][1]
         targets.at_most(f"the slowest baseline's seconds to plan {label}", max(times[2:]), most_s)

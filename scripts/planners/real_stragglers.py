@@ -34,7 +34,7 @@ from rayshard.runtime.driver.pool import Pool, open_pool
 from rayshard.runtime.settings import ClusterSettings
 
 POLICIES = ("uncoded-balanced", "speculative", "replicated", "stream")
-# The documented errors of the simulated means, with room for noise: on average, and at worst.
+# The reference errors of the simulated means, with room for noise: on average, and at worst.
 MOST_MEAN_ERROR, MOST_ERROR = 0.16, 0.35
 MEAN_TARGET, P95_TARGET, REPLAY_TARGET = 0.15, 0.25, 0.20
 # The shares of the cases whose mean must be within its target, and within its 90% interval.

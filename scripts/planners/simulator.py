@@ -37,17 +37,17 @@ def peak_megabytes(work: Callable[[], object]) -> float:
 def main() -> int:
     targets = Targets()
 
-    def check(what: str, work: Callable[[], object], documented_s: float) -> None:
+    def check(what: str, work: Callable[[], object], reference_s: float) -> None:
         # Each is timed once, and the yardstick has noise of its own.
-        targets.no_worse(f"seconds to {what}", seconds(work) / slowness(), documented_s, 2 * NOISE)
+        targets.no_worse(f"seconds to {what}", seconds(work) / slowness(), reference_s, 2 * NOISE)
 
     large = load_scenario("paper-large")
     for policy in (name for name, kind in POLICIES.items() if isinstance(kind, PaperPolicy)):
-        documented_s = PLANNING.get(policy, DEFAULT_PLANNING)
-        check(f"plan paper-large by {policy}", partial(plan, large, policy), documented_s)
-    for policy, documented_s in SIMULATING.items():
+        reference_s = PLANNING.get(policy, DEFAULT_PLANNING)
+        check(f"plan paper-large by {policy}", partial(plan, large, policy), reference_s)
+    for policy, reference_s in SIMULATING.items():
         million = partial(simulate, plan(large, policy), 10**6)
-        check(f"simulate a million rounds of {policy}", million, documented_s)
+        check(f"simulate a million rounds of {policy}", million, reference_s)
     few, many = (
         peak_megabytes(partial(simulate, plan(large, "iterated+sca"), trials))
         for trials in (10**5, 10**6)

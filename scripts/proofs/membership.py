@@ -20,7 +20,7 @@ TARGET_S = 30
 # Past this, a change has missed its target and the replay ends.
 GIVE_UP_S = 50
 NOTICE_S = 3
-# The documented shares for a join and for a loss, 1.1 and 2, and a quarter more for noise.
+# The reference shares for a join and for a loss, 1.1 and 2, and a quarter more for noise.
 SHARES = {True: 1.4, False: 2.5}
 # Shipping that goes on just after a change has settled still counts toward that change.
 LINGER_S = 1

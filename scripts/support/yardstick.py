@@ -7,7 +7,7 @@ from statistics import median
 import numpy as np
 
 # On the machine that the docs' figures are from.
-_DOCUMENTED_S = 0.045
+_REFERENCE_S = 0.045
 _TURNS = 9
 
 
@@ -18,8 +18,8 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def slowness() -> float:
-    """How many times as long as on the documented machine some Python and NumPy take here, now."""
-    return median(_fixed_work_s() for _ in range(_TURNS)) / _DOCUMENTED_S
+    """How many times as long as on the reference machine some Python and NumPy take here, now."""
+    return median(_fixed_work_s() for _ in range(_TURNS)) / _REFERENCE_S
 
 
 def _fixed_work_s() -> float:

@@ -35,13 +35,13 @@ def judge_against(
     case: str,
     by_peer: Mapping[str, Sequence[Sample]],
     peer: str,
-    documented: float,
+    reference: float,
     percent: int = MEDIAN,
 ) -> None:
-    """Our time over a peer's, which may be no worse than `documented`."""
+    """Our time over a peer's, which may be no worse than `reference`."""
     label = f"{case}, {'median' if percent == MEDIAN else f'p{percent}'} over {peer}'s"
     if peer not in by_peer:
         print(f"{label}: not measured")
         return
     ratio = percentile_s(by_peer["rayshard"], percent) / percentile_s(by_peer[peer], percent)
-    targets.no_worse(label, ratio, documented)
+    targets.no_worse(label, ratio, reference)
