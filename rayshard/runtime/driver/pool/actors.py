@@ -189,13 +189,13 @@ class Pool:
         self, method: str, arguments: Mapping[str, tuple[object, ...]], timeout: float
     ) -> dict[str, Any]:
         """What each named worker returns from `method` with its arguments, if it does in time."""
-        give_up, answers = time.monotonic() + timeout, {}
         with self.lease.calls():
             calls = {
                 getattr(contact.actor, method).remote(*arguments[name]): name
                 for name, contact in self.contacts.copy().items()
                 if name in arguments
             }
+        give_up, answers = time.monotonic() + timeout, {}
         while calls and (left_s := give_up - time.monotonic()) > 0:
             # In short waits, since each holds off the program's `ray.shutdown()`.
             with self.lease.calls():
