@@ -1,6 +1,5 @@
 """What each machine has installed. The question must work on one where rayshard does not."""
 
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -50,10 +49,7 @@ def inspect_machines(machines: Sequence[Machine], lease: Lease) -> list[dict[str
     """Versions and memory, with `import_error` or `no_answer` where something is wrong."""
     with lease.calls():
         calls = [start_task(_inspector(), machine) for machine in machines]
-    waiting, give_up = calls, time.monotonic() + _TIMEOUT_S
-    while waiting and time.monotonic() < give_up:
-        with lease.calls():
-            _, waiting = ray.wait(waiting, num_returns=len(waiting), timeout=0.2)
+    lease.wait(calls, _TIMEOUT_S)
     return [_answer(call, lease) for call in calls]
 
 

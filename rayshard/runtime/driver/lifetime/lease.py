@@ -6,7 +6,7 @@ A Ray call during `ray.shutdown()` ends the process, and one after it starts a d
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -81,6 +81,18 @@ class Lease:
             yield
         finally:
             self._callers.remove(caller)
+
+    def wait(self, calls: Iterable[Any], timeout: float) -> list[Any]:
+        """The Ray calls that end in time. It waits in short turns, so that Ray can shut down."""
+        ended: list[Any] = []
+        waiting, give_up = list(calls), time.monotonic() + timeout
+        while waiting and (left_s := give_up - time.monotonic()) > 0:
+            with self.calls():
+                done, waiting = ray.wait(
+                    waiting, num_returns=len(waiting), timeout=min(left_s, 0.2)
+                )
+            ended += done
+        return ended
 
     def end(self) -> None:
         """Refuse new calls, and wait for those on other threads."""

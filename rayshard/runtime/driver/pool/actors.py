@@ -195,15 +195,10 @@ class Pool:
                 for name, contact in self.contacts.copy().items()
                 if name in arguments
             }
-        give_up, answers = time.monotonic() + timeout, {}
-        while calls and (left_s := give_up - time.monotonic()) > 0:
-            # In short waits, since each holds off the program's `ray.shutdown()`.
-            with self.lease.calls():
-                done, _ = ray.wait(list(calls), num_returns=len(calls), timeout=min(left_s, 0.5))
-                for call in done:
-                    name = calls.pop(call)
-                    with suppress(RayError):
-                        answers[name] = ray.get(call)
+        answers = {}
+        for call in self.lease.wait(calls, timeout):
+            with self.lease.calls(), suppress(RayError):
+                answers[calls[call]] = ray.get(call)
         return answers
 
     def _stop_workers(self) -> None:
