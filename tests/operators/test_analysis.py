@@ -112,10 +112,11 @@ def test_a_whole_gram_matrix_is_split_only_if_it_takes_two_trips(
         monkeypatch.setattr(op._shards.master, "submit", note)
         weights, products = RNG.random(len(A)), op._shards.activity().products
         with frozen(cluster.workers[0].pid):
+            near(op.gram() @ identity, A.T @ A, digits)
             near(op.gram(weights) @ identity, A.T * weights @ A, digits)
         assert 0 < max(widths) * len(A) * 8 <= op._shards._batch_bytes
-        # However many trips it took, it is one product.
-        assert op._shards.activity().products == products + 1
+        # However many trips they took, they are two products.
+        assert op._shards.activity().products == products + 2
 
 
 @pytest.mark.parametrize("name", MATRICES)

@@ -204,7 +204,7 @@ class ShardedMatrix(Listener):
             if weights:
                 half *= weights.values[:, np.newaxis]
             results.append(multiply(half, Operation.ADJOINT))
-        return np.hstack(results)
+        return np.hstack(results) if batches > 1 else results[0]
 
     def _play(
         self,
