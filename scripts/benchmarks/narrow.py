@@ -7,12 +7,13 @@ With it, plain Ray actors that have a numba loop of their own take turns too.
 import argparse
 import sys
 import time
+from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
 import psutil
 from support.peers.compiled import CompiledActors
-from support.peers.lineup import NUMPY, OURS, RAY
+from support.peers.lineup import NUMPY, OURS, RAY, local_peer
 from support.peers.scores import judge_against, print_samples
 from support.peers.turns import Case, Peer, Workload, measure
 from support.targets import Targets
@@ -32,14 +33,21 @@ BEYOND_MB = {True: 133, False: 95}
 def time_products(
     A: np.ndarray, op: rayshard.CodedOperator, workers: int, fast: bool, targets: Targets
 ) -> None:
-    wide = A.astype(float)
-    # BLAS's threads spin for a while after their last product.
-    forward = {OURS: Peer(op.dot), NUMPY: Peer(wide.dot, rest_s=0.2)}
-    gram = {OURS: Peer(op.gram().dot), NUMPY: Peer(lambda x: wide.T @ (wide @ x), rest_s=0.2)}
+    wide, positive = A.astype(float), np.random.default_rng(1).random(SHAPE[1])
+    numpy = local_peer(wide)
+    forward = {OURS: Peer(op.dot), NUMPY: numpy}
+    gram = {
+        OURS: Peer(op.gram().dot),
+        NUMPY: replace(numpy, multiply=lambda x: wide.T @ (wide @ x)),
+    }
     if fast:
         actors = CompiledActors(A, workers)
         forward[RAY], gram[RAY] = Peer(actors.forward), Peer(actors.gram)
     for name, peers in {"A x": forward, "Aᴴ A x": gram}.items():
+        for side in peers.values():
+            np.testing.assert_allclose(
+                side.multiply(positive), peers[NUMPY].multiply(positive), rtol=1e-10
+            )
         case = Case(Workload(wide, gram=peers is gram), dict.fromkeys(peers, PRODUCTS))
         samples = measure(peers, {name: case}, TURNS)
         print_samples("int8, {:,} × {:,}".format(*SHAPE), samples)
